@@ -1,0 +1,37 @@
+"""How kernels are compiled: serial, without the GIL and cached. dask supplies the threads."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+
+class _Compiler:
+    def __init__(self, **options: Any) -> None:
+        self.options = options
+
+    def __call__(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return numba.njit(function, nogil=True, cache=True, error_model="numpy", **self.options)
+
+
+# None of these flags assumes finite numbers, so NaN keeps its meaning.
+kernel = _Compiler(fastmath={"contract"})
+"""Keeps the order of operations: a point's result does not depend on its neighbours."""
+
+leaf = _Compiler(fastmath={"contract"}, _nrt=False)
+"""A kernel that allocates nothing, so that views of arrays skip atomic reference counts."""
+
+summing_kernel = _Compiler(fastmath={"contract", "reassoc", "nsz", "arcp"})
+"""May reorder sums, which lets a reduction use vector instructions."""
+
+inline = _Compiler(inline="always")
+"""Becomes part of the kernel that calls it."""
+
+
+@kernel
+def aligned_zeros(rows: int, columns: int) -> np.ndarray:
+    """Allocate a work array that starts on a cache line, so no vector load straddles two."""
+    buffer = np.zeros(rows * columns + 8)
+    skip = -np.int64(buffer.ctypes.data) % 64 // 8
+    return buffer[skip : skip + rows * columns].reshape(rows, columns)

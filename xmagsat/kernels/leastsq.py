@@ -1,0 +1,172 @@
+"""The package's one least-squares accumulator, and robust weights."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from xmagsat.errors import CoverageError
+from xmagsat.kernels.jit import summing_kernel
+
+HUBER = 1.5
+"""Residuals past this many standard deviations count linearly, not quadratically."""
+
+MAX_CONDITION = 1e14
+"""Past this condition number of the normal matrix, rounding decides the solution."""
+
+_SMALL = 96  # unknowns up to which the compiled loop beats BLAS and its threads
+_BINS = np.linspace(-12.0, 6.0, 18 * 200 + 1)  # log10 of residuals, 200 bins a decade
+
+
+@dataclass
+class NormalEquations:
+    """Sums over data that determine a least-squares problem; they add across chunks."""
+
+    matrix: np.ndarray
+    vector: np.ndarray
+    squares: float = 0.0
+    count: int = 0
+
+    @classmethod
+    def empty(cls, unknowns: int) -> NormalEquations:
+        """Start with no data."""
+        return cls(np.zeros((unknowns, unknowns)), np.zeros(unknowns))
+
+    def add(self, design: np.ndarray, data: np.ndarray, weights: np.ndarray | None = None) -> None:
+        """Take in a design (unknown, datum), its data and their inverse variances.
+
+        Data that are NaN or have no weight are left out, whatever their design holds.
+        """
+        used = np.isfinite(data) if weights is None else np.isfinite(data) & (weights > 0)
+        if not used.all():
+            design, data = design.compress(used, axis=1), data[used]
+            weights = None if weights is None else weights[used]
+        if weights is not None:
+            root = np.sqrt(weights)
+            design, data = design * root, data * root
+        if len(design) <= _SMALL:
+            design, data = np.ascontiguousarray(design), np.array(data, dtype=float)
+            accumulate(design, data, self.matrix, self.vector)
+        else:
+            self.matrix += design @ design.T
+            self.vector += design @ data
+        self.squares += float(np.square(data).sum())
+        self.count += data.size
+
+    def __add__(self, other: NormalEquations) -> NormalEquations:
+        return NormalEquations(
+            self.matrix + other.matrix,
+            self.vector + other.vector,
+            self.squares + other.squares,
+            self.count + other.count,
+        )
+
+    def misfit(self, solution: np.ndarray) -> float:
+        """Weighted sum of squared residuals that a solution leaves."""
+        return max(self.squares + float(solution @ (self.matrix @ solution - 2 * self.vector)), 0.0)
+
+    def solve(
+        self, damping: np.ndarray | float = 0.0, remedy: str = "Add data or damping."
+    ) -> tuple[np.ndarray, float]:
+        """Solve with inverse prior variances on the diagonal.
+
+        Returns the solution and the condition number (1-norm estimate) of the normal matrix
+        scaled to a unit diagonal. A singular system raises, with the remedy.
+        """
+        diagonal = self.matrix.diagonal() + damping
+        condition = np.inf
+        if np.all(diagonal > 0):
+            scale = diagonal**-0.5
+            scaled = self.matrix * scale
+            scaled *= scale[:, None]
+            np.fill_diagonal(scaled, 1.0)
+            # The transpose is the same matrix in Fortran order, which LAPACK takes in place.
+            norm = scipy.linalg.lapack.dlange("1", scaled.T)
+            factor, failed = scipy.linalg.lapack.dpotrf(scaled.T, overwrite_a=True)
+            if not failed:
+                condition = 1 / max(scipy.linalg.lapack.dpocon(factor, norm)[0], 1e-300)
+        if not condition < MAX_CONDITION:
+            raise CoverageError(
+                f"The {self.count:,} data do not determine the {self.vector.size:,} unknowns: "
+                f"the system is singular (condition number {condition:.1e}). {remedy}"
+            )
+        return scale * scipy.linalg.lapack.dpotrs(factor, scale * self.vector)[0], condition
+
+
+@summing_kernel
+def accumulate(
+    design: np.ndarray, data: np.ndarray, matrix: np.ndarray, vector: np.ndarray
+) -> None:
+    """Add weighted, finite rows (unknown, datum) to a small normal matrix and its vector."""
+    size, last = len(design), len(design) - 1
+    for j in range(size):
+        total = 0.0
+        for i in range(data.size):
+            total += design[j, i] * data[i]
+        vector[j] += total
+    # Tiles of four by four keep sixteen sums in registers for eight loads.
+    for j in range(0, size, 4):
+        a, b = design[j], design[min(j + 1, last)]
+        c, d = design[min(j + 2, last)], design[min(j + 3, last)]
+        for k in range(0, j + 1, 4):
+            p, q = design[k], design[min(k + 1, last)]
+            r, s = design[min(k + 2, last)], design[min(k + 3, last)]
+            ap = aq = ar = az = bp = bq = br = bz = cp = cq = cr = cz = dp = dq = dr = dz = 0.0
+            for i in range(data.size):
+                w, x, y, z = p[i], q[i], r[i], s[i]
+                ap, aq, ar, az = ap + a[i] * w, aq + a[i] * x, ar + a[i] * y, az + a[i] * z
+                bp, bq, br, bz = bp + b[i] * w, bq + b[i] * x, br + b[i] * y, bz + b[i] * z
+                cp, cq, cr, cz = cp + c[i] * w, cq + c[i] * x, cr + c[i] * y, cz + c[i] * z
+                dp, dq, dr, dz = dp + d[i] * w, dq + d[i] * x, dr + d[i] * y, dz + d[i] * z
+            tile = (ap, aq, ar, az, bp, bq, br, bz, cp, cq, cr, cz, dp, dq, dr, dz)
+            for row in range(min(4, size - j)):
+                for col in range(min(4, size - k)):
+                    matrix[j + row, k + col] += tile[4 * row + col]
+                    if k < j:
+                        matrix[k + col, j + row] += tile[4 * row + col]
+
+
+def huber_weights(residuals: np.ndarray, scale: np.ndarray | float) -> np.ndarray:
+    """Weights that turn least squares into Huber's estimate, given the residuals' scale."""
+    limit = HUBER * np.maximum(scale, 1e-12)
+    return limit / np.fmax(np.abs(residuals), limit)
+
+
+def robust_scale(residuals: np.ndarray) -> float:
+    """Estimate a standard deviation about zero from the median absolute residual."""
+    finite = np.abs(residuals[np.isfinite(residuals)])
+    return 1.4826 * float(np.median(finite)) if finite.size else np.nan
+
+
+def scale_histogram(residuals: np.ndarray) -> np.ndarray:
+    """Count residuals by size. Unlike medians, these counts add across chunks."""
+    size = np.clip(np.abs(residuals[np.isfinite(residuals)]), 1e-12, 1e6)
+    return np.histogram(np.log10(size), _BINS.size - 1, (_BINS[0], _BINS[-1]))[0]
+
+
+def histogram_scale(counts: np.ndarray) -> float:
+    """Estimate what `robust_scale` would give from a `scale_histogram`, to 1%."""
+    if not counts.any():
+        return np.nan
+    middle = np.searchsorted(np.cumsum(counts), counts.sum() / 2)
+    return 1.4826 * 10 ** float(_BINS[middle : middle + 2].mean())
+
+
+def fit_small(
+    design: np.ndarray, data: np.ndarray, iterations: int = 0, groups: int = 1
+) -> np.ndarray:
+    """Fit a design (unknown, datum) held in memory, then reweight it ``iterations`` times.
+
+    The data are ``groups`` runs of equal length, each with a residual scale of its own.
+    """
+    weights = None
+    for remaining in range(iterations, -1, -1):
+        equations = NormalEquations.empty(len(design))
+        equations.add(design, data, weights)
+        solution = equations.solve()[0]
+        if remaining:
+            runs = (data - np.einsum("j,ji->i", solution, design)).reshape(groups, -1)
+            weights = np.concatenate([huber_weights(run, robust_scale(run)) for run in runs])
+    return solution
