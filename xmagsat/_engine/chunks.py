@@ -1,0 +1,220 @@
+"""Maps and sums over the chunks of long arrays: the one place that builds dask graphs.
+
+A block is a dict of NumPy arrays that share their first axis. Lazy input gives lazy output;
+input in memory runs through the same graph at once, on dask's threads.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import operator
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import dask.array as da
+import dask.config
+import numpy as np
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+
+Block = dict[str, np.ndarray]
+
+TALLY = "_tally"
+"""Key under which a mapped function may return something to be summed over the chunks."""
+
+_FAN_IN = 4
+
+
+def default_chunk() -> int:
+    """Return the samples per chunk: a day and a half of Magsat, 2 MB a variable."""
+    return int(dask.config.get("xmagsat.chunk-size", 2**18))
+
+
+class Output(NamedTuple):
+    """Shape after the first axis, type, and value where a mapped function gives none."""
+
+    shape: tuple[int, ...] = ()
+    dtype: Any = np.float64
+    fill: Any = np.nan
+
+
+class Halo(NamedTuple):
+    """Which rows of a block are the chunk's own, and whether data go on beyond its ends."""
+
+    own: slice
+    more_before: bool
+    more_after: bool
+
+
+def is_lazy(*arrays: Any) -> bool:
+    """Say whether any of the arrays is a dask array."""
+    return any(isinstance(array, da.Array) for array in arrays)
+
+
+def map_chunks(
+    function: Callable[..., Mapping[str, Any]],
+    arrays: Mapping[str, Any],
+    outputs: Mapping[str, Output],
+    label: str,
+    *,
+    halo: int = 0,
+    report: Callable[[Any], None] | None = None,
+) -> dict[str, Any]:
+    """Apply ``function(block)``, or with a halo ``function(block, Halo)``, to every chunk.
+
+    It returns the outputs for the chunk's own rows. ``report`` gets the sum of the tallies
+    once, when the last chunk of the last output is computed.
+    """
+    graph = _Graph(arrays, label, halo)
+    keys = graph.apply(function)
+    picks: dict[str, list[Any]] = {
+        name: [(operator.itemgetter(name), key) for key in keys] for name in outputs
+    }
+    if report is not None:
+        total = graph.tree(graph.add("tally", [(operator.itemgetter(TALLY), key) for key in keys]))
+        last = [*picks.values()][-1]
+        last[-1] = (functools.partial(_after, report), total, last[-1])
+    lazy = {}
+    for name, (shape, dtype, _) in outputs.items():
+        layer = graph.add(f"pick-{name}", picks[name], len(shape))[0][0]
+        chunks = (graph.sizes, *((size,) for size in shape))
+        meta = np.empty((0,) * len(chunks), dtype)
+        lazy[name] = da.Array(graph.finish(), layer, chunks, meta=meta)
+    if graph.lazy:
+        return {name: array.rechunk({0: graph.original}) for name, array in lazy.items()}
+    scheduler = "synchronous" if len(graph.sizes) == 1 else None
+    return dask.compute(lazy, scheduler=scheduler)[0]
+
+
+def reduce_chunks(
+    function: Callable[..., Any],
+    arrays: Mapping[str, Any],
+    label: str,
+    *,
+    halo: int = 0,
+) -> Delayed:
+    """Add up ``function(block)`` over the chunks as a tree; tuples add element by element."""
+    graph = _Graph(arrays, label, halo)
+    key = graph.tree(graph.apply(function))
+    return Delayed(key, graph.finish(), layer=key[0])
+
+
+def generate_chunks(
+    function: Callable[[int, int], Mapping[str, Any]],
+    length: int,
+    chunk: int,
+    outputs: Mapping[str, Output],
+    label: str,
+) -> dict[str, Any]:
+    """Make lazy arrays whose rows come from ``function(start, stop)``."""
+    rows = da.arange(length, chunks=chunk, dtype=np.int64)
+    return map_chunks(functools.partial(_by_range, function), {"row": rows}, outputs, label)
+
+
+def _by_range(function: Callable[[int, int], Any], block: Block) -> Any:
+    return function(int(block["row"][0]), int(block["row"][-1]) + 1)
+
+
+class _Graph:
+    """Layers of tasks over arrays that are cut into the same chunks."""
+
+    def __init__(self, arrays: Mapping[str, Any], label: str, halo: int) -> None:
+        self.label, self.halo, self.token = label, halo, uuid.uuid4().hex
+        self.lazy = is_lazy(*arrays.values())
+        length = len(next(iter(arrays.values())))
+        first = next((array for array in arrays.values() if is_lazy(array)), None)
+        self.original = _cut(length, default_chunk()) if first is None else first.chunks[0]
+        self.sizes = self.original
+        if min(self.sizes[:-1], default=halo) < halo:
+            # Short chunks are merged for the work, so that a halo spans only one neighbour.
+            self.sizes = _cut(length, -(-halo // max(self.sizes)) * max(self.sizes))
+        self.arrays = {
+            name: array.rechunk((self.sizes, *array.shape[1:])) if is_lazy(array) else array
+            for name, array in arrays.items()
+        }
+        inputs = [array for array in self.arrays.values() if is_lazy(array)]
+        merged = HighLevelGraph.merge(*(array.__dask_graph__() for array in inputs))
+        self.layers: dict[str, Any] = dict(merged.layers)
+        self.needs = dict(merged.dependencies)
+        self.earlier = {array.name for array in inputs}
+
+    def add(self, step: str, tasks: Sequence[Any], axes: int = 0) -> list[Any]:
+        """Add a layer that may depend on all before it, and return its keys."""
+        name = f"{self.label}-{step}-{self.token}"
+        layer = {(name, index, *[0] * axes): task for index, task in enumerate(tasks)}
+        self.layers[name], self.needs[name] = MaterializedLayer(layer), set(self.earlier)
+        self.earlier.add(name)
+        return list(layer)
+
+    def apply(self, function: Callable[..., Any]) -> list[tuple[str, int]]:
+        bounds = np.cumsum([0, *self.sizes])
+        blocks = [
+            [
+                (array.name, index, *[0] * (array.ndim - 1))
+                if is_lazy(array)
+                else array[bounds[index] : bounds[index + 1]]
+                for array in self.arrays.values()
+            ]
+            for index in range(len(self.sizes))
+        ]
+        call = functools.partial(_call, function, tuple(self.arrays))
+        if not self.halo:
+            return self.add("chunk", [(call, block) for block in blocks])
+        heads = self.add("head", [(_edge, block, None, self.halo) for block in blocks[1:]])
+        tails = self.add("tail", [(_edge, block, -self.halo, None) for block in blocks[:-1]])
+        more = [
+            (bool(start > self.halo), bool(bounds[-1] - stop > self.halo))
+            for start, stop in itertools.pairwise(bounds)
+        ]
+        parts = zip(blocks, [None, *tails], [*heads, None], more, strict=True)
+        return self.add(
+            "chunk", [(functools.partial(call, more=part[3]), *part[:3]) for part in parts]
+        )
+
+    def tree(self, keys: list[tuple[str, int]]) -> tuple[str, int]:
+        while len(keys) > 1:
+            groups = [keys[start : start + _FAN_IN] for start in range(0, len(keys), _FAN_IN)]
+            keys = self.add(f"sum-{len(groups)}", [(_total, group) for group in groups])
+        return keys[0]
+
+    def finish(self) -> HighLevelGraph:
+        return HighLevelGraph(dict(self.layers), dict(self.needs))
+
+
+def _cut(length: int, size: int) -> tuple[int, ...]:
+    return (size,) * (length // size) + ((length % size,) if length % size or not length else ())
+
+
+def _edge(arrays: list[np.ndarray], start: int | None, stop: int | None) -> list[np.ndarray]:
+    """Copy the rows that a neighbour needs, so that the chunk itself can be released."""
+    return [array[start:stop].copy() for array in arrays]
+
+
+def _call(
+    function: Callable[..., Any],
+    names: tuple[str, ...],
+    own: list[np.ndarray],
+    before: list[np.ndarray] | None = None,
+    after: list[np.ndarray] | None = None,
+    more: tuple[bool, bool] | None = None,
+) -> Any:
+    if more is None:
+        return function(dict(zip(names, own, strict=True)))
+    parts = [part for part in (before, own, after) if part is not None]
+    joined = own if len(parts) == 1 else [np.concatenate(run) for run in zip(*parts, strict=True)]
+    start = 0 if before is None else len(before[0])
+    halo = Halo(slice(start, start + len(own[0])), *more)
+    return function(dict(zip(names, joined, strict=True)), halo)
+
+
+def _after(report: Callable[[Any], None], total: Any, value: Any) -> Any:
+    report(total)
+    return value
+
+
+def _total(parts: Sequence[Any]) -> Any:
+    if isinstance(parts[0], tuple):
+        return tuple(_total(group) for group in zip(*parts, strict=True))
+    return functools.reduce(operator.add, parts)

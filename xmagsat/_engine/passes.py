@@ -1,0 +1,186 @@
+"""The one per-pass engine: fixed chunks with a halo of one orbit, many arcs to a task."""
+
+from __future__ import annotations
+
+import functools
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import dask.config
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+
+from xmagsat import schema
+from xmagsat._engine import rows
+from xmagsat._engine.arcs import HALO_SECONDS, Arc, split_window
+from xmagsat._engine.chunks import TALLY, Block, Halo, Output, map_chunks, reduce_chunks
+from xmagsat.errors import CoverageError
+
+__all__ = ["Arc", "UntreatableError", "map_arcs", "require_dense", "tabulate_arcs", "usable_rows"]
+
+Unit = Literal["pass", "orbit", "revolution"]
+"""A revolution is an orbit that, where it lacks an end, borrows samples from its neighbour."""
+
+LONGEST_STEP = 120.0
+"""Seconds between samples past which along-track methods would alias the crustal field."""
+
+_TREATED, _SAMPLES = "treated", "samples"
+
+
+class UntreatableError(Exception):
+    """Raised for one arc; the message completes "3 orbits ...", as in "have gaps"."""
+
+
+def map_arcs(
+    function: Callable[[Arc], Mapping[str, Any] | None],
+    tracks: xr.Dataset,
+    names: Iterable[str],
+    outputs: Mapping[str, Output],
+    unit: Unit,
+    label: str,
+    *,
+    count: bool = False,
+) -> dict[str, Any]:
+    """Fill outputs arc by arc, for tracks that have been through `rows.ordered`.
+
+    The function returns values for the arc's own rows, or None for an arc with nothing to do.
+    With ``count``, one more output, ``untreated``, marks the anomalies that were lost because
+    it raised `UntreatableError` or they lie in no arc, and one warning counts them.
+    """
+    outputs = {**outputs, **({"untreated": Output((), bool, False)} if count else {})}
+    return map_chunks(
+        functools.partial(_fill, _Job(function, unit), outputs),
+        _arrays(tracks, names),
+        outputs,
+        label,
+        halo=_halo(tracks),
+        report=functools.partial(_report, label, unit) if count else None,
+    )
+
+
+def tabulate_arcs(
+    function: Callable[[Arc], Any], tracks: xr.Dataset, names: Iterable[str], unit: Unit, label: str
+) -> Delayed:
+    """List the function's result for every arc, by first sample, leaving out None."""
+    tracks = rows.ordered(tracks)
+    job = functools.partial(_tabulate, _Job(function, unit))
+    found = reduce_chunks(job, _arrays(tracks, names), label, halo=_halo(tracks))
+    return dask.delayed(_in_order)(found)
+
+
+def require_dense(tracks: xr.Dataset, caller: str) -> None:
+    """Refuse at once tracks whose times, if at hand, show that no arc can be treated."""
+    time = rows.time_in_memory(tracks)
+    if time is None:
+        return
+    # Each spacecraft's step is at least that of the fleet.
+    for start in range(0, time.size, 2**16):
+        steps = np.diff(rows.nanoseconds(time[start : start + 2**16]))
+        if ((steps > 0) & (steps <= LONGEST_STEP * 1e9)).any():
+            return
+    raise CoverageError(
+        f"{caller}() needs samples at most {LONGEST_STEP:g} s apart, and these are too sparse. "
+        "Remove external fields with fit_field(external_degree=2) instead."
+    )
+
+
+def usable_rows(arc: Arc, usable: np.ndarray, fewest: int) -> np.ndarray:
+    """Return the times of the usable rows, refusing an arc that has too few or sparse ones."""
+    seconds = arc.seconds[usable]
+    steps = np.diff(seconds)
+    if steps.size and 2 * np.count_nonzero(steps > LONGEST_STEP) > steps.size:
+        raise UntreatableError(f"are sampled too sparsely (over {LONGEST_STEP:g} s apart)")
+    if seconds.size < fewest:
+        raise UntreatableError(f"have too little coverage (under {fewest} samples)")
+    return seconds
+
+
+@dataclass(frozen=True)
+class _Job:
+    function: Callable[[Arc], Any]
+    unit: Unit
+
+    def split(self, block: Block, halo: Halo) -> Any:
+        return split_window(block, halo, self.unit != "pass", self.unit == "revolution")
+
+
+def _arrays(tracks: xr.Dataset, names: Iterable[str]) -> dict[str, Any]:
+    return rows.columns(tracks, [*schema.POSITION, "time", "spacecraft", *names])
+
+
+def _halo(tracks: xr.Dataset) -> int:
+    """Count the samples that surely span `HALO_SECONDS`."""
+    time = rows.time_in_memory(tracks)
+    if time is None:
+        return int(dask.config.get("xmagsat.halo", 2**16))
+    stride = max(1, time.size // 2**16)
+    marks = rows.nanoseconds(time[::stride])
+    spans = np.searchsorted(marks, marks + HALO_SECONDS * 10**9, "right") - np.arange(marks.size)
+    return int(spans.max() + 1) * stride
+
+
+def _has_anomaly(block: Mapping[str, np.ndarray], part: slice) -> np.ndarray:
+    found = np.zeros(len(block["time"][part]), bool)
+    for name in rows.ANOMALIES:
+        if name in block:
+            for channel in np.atleast_2d(block[name][part].T):
+                found |= channel == channel
+    return found
+
+
+def _fill(job: _Job, outputs: Mapping[str, Output], block: Block, halo: Halo) -> dict[str, Any]:
+    size = halo.own.stop - halo.own.start
+    results = {
+        name: np.full((size, *shape), fill, dtype) for name, (shape, dtype, fill) in outputs.items()
+    }
+    tally: Counter[str] = Counter()
+    for placed in job.split(block, halo):
+        try:
+            values = job.function(placed.arc)
+        except UntreatableError as error:
+            tally[str(error)] += placed.starts_here
+            continue
+        if values is not None:
+            tally[_TREATED] += placed.starts_here
+            for name, value in values.items():
+                results[name][placed.target] = value[placed.source] if np.ndim(value) else value
+    if "untreated" in outputs:
+        kept = _has_anomaly({"time": block["time"][halo.own], **results}, slice(None))
+        results["untreated"] = _has_anomaly(block, halo.own) & ~kept
+        tally[_SAMPLES] = int(np.count_nonzero(results["untreated"]))
+    return {**results, TALLY: tally}
+
+
+def _report(label: str, unit: Unit, tally: Counter[str]) -> None:
+    reasons = Counter(tally)
+    treated, samples = reasons.pop(_TREATED, 0), reasons.pop(_SAMPLES, 0)
+    if not samples:
+        return
+    arcs = "passes" if unit == "pass" else "orbits"
+    causes = "; ".join(f"{count} {reason}" for reason, count in reasons.most_common() if count)
+    causes = causes or "the samples are isolated, or lack the values that the fit needs"
+    if not treated:
+        raise CoverageError(
+            f"{label}() could treat none of the {arcs}: {causes}. Fit fewer terms, select after "
+            "correcting, or use fit_field(external_degree=2) for sparse data."
+        )
+    schema.warn(
+        f"{label}() could not treat {reasons.total()} of {reasons.total() + treated} {arcs} "
+        f"({causes}); {samples:,} samples became NaN and are marked in 'untreated'."
+    )
+
+
+def _tabulate(job: _Job, block: Block, halo: Halo) -> list[tuple[Any, Any]]:
+    found = []
+    for placed in job.split(block, halo):
+        arc = placed.arc
+        if placed.starts_here and (row := job.function(arc)) is not None:
+            found.append(((arc["time"][arc.own.start], str(arc.spacecraft)), row))
+    return found
+
+
+def _in_order(found: list[tuple[Any, Any]]) -> list[Any]:
+    return [row for _, row in sorted(found, key=lambda item: item[0])]

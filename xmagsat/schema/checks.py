@@ -1,0 +1,85 @@
+"""Checks on arguments and sizes, with messages that name the valid range."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import sys
+import warnings
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+from xmagsat.errors import InputError, SizeError, XmagsatWarning
+
+
+def require_number(
+    name: str,
+    value: Any,
+    low: float = -math.inf,
+    high: float = math.inf,
+    *,
+    whole: bool = False,
+    positive: bool = False,
+) -> None:
+    """Refuse a value that is not a finite number from low to high."""
+    fits = (
+        isinstance(value, numbers.Integral if whole else numbers.Real)
+        and not isinstance(value, bool)
+        and math.isfinite(value)
+        and low <= float(value) <= high
+        and (not positive or float(value) > 0)
+    )
+    if not fits:
+        wanted = f"a {'positive ' if positive else ''}{'whole ' if whole else ''}number"
+        if math.isfinite(low):
+            wanted += f" from {low:g}" if math.isfinite(high) else f" of at least {low:g}"
+        if math.isfinite(high):
+            wanted += f" up to {high:g}"
+        raise InputError(f"{name} must be {wanted}, not {value!r}.")
+
+
+def require_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    """Refuse a value that is not among the choices."""
+    if value not in list(choices):
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def require_positions(latitude: np.ndarray, radius: np.ndarray) -> None:
+    """Refuse positions that can only be colatitudes, altitudes or metres."""
+    if (np.abs(latitude) > 90).any():
+        raise InputError("latitude must lie between -90° and 90°; is this a colatitude?")
+    if ((radius < 1200) | (radius > 1e6)).any():
+        raise InputError(
+            "radius must be the distance from the Earth's centre in km (1200 to 1e6), not an "
+            "altitude or metres; .magsat.standardize() converts both."
+        )
+
+
+def memory_limit() -> float:
+    """Return the bytes that one problem may take: half the machine, unless configured."""
+    import dask.config
+    import dask.utils
+    import psutil
+
+    limit = dask.config.get("xmagsat.memory-limit", None)
+    return dask.utils.parse_bytes(limit) if limit else psutil.virtual_memory().total / 2
+
+
+def require_memory(size: float, what: str, remedy: str) -> None:
+    """Refuse, before anything is allocated, a problem that needs more bytes than the limit."""
+    limit = memory_limit()
+    if size > limit:
+        raise SizeError(
+            f"{what} needs about {size / 1e9:,.3g} GB of memory, past the limit of "
+            f"{limit / 1e9:,.3g} GB (dask setting 'xmagsat.memory-limit'). {remedy}"
+        )
+
+
+def warn(message: str) -> None:
+    """Warn at the first line of the caller's own code."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("xmagsat"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, XmagsatWarning, stacklevel=level)

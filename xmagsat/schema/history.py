@@ -1,0 +1,95 @@
+"""The record of calls in ``attrs["history"]``."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import os
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from xmagsat.schema.kinds import require_kind
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# What any result owes to its input: above all, that it was simulated.
+INHERITED = ("history", "simulated", "source", "mission", "references", "license")
+
+_inside_operation = ContextVar("inside_operation", default=False)
+
+
+def inherited(dataset: xr.Dataset) -> dict[str, Any]:
+    """Return the attributes that a result of another kind takes over."""
+    return {key: dataset.attrs[key] for key in INHERITED if key in dataset.attrs}
+
+
+def record(dataset: xr.Dataset, call: str, arguments: dict[str, Any]) -> xr.Dataset:
+    """Return the Dataset with one more line of history."""
+    line = f"{call}({', '.join(f'{key}={_brief(value)}' for key, value in arguments.items())})"
+    earlier = dataset.attrs.get("history")
+    return dataset.assign_attrs(history=f"{earlier}\n{line}" if earlier else line)
+
+
+def operation(*kinds: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Mark a public function that takes a Dataset of one of the kinds (none: any input).
+
+    The wrapper checks the kind. To a returned Dataset it hands the input's provenance and
+    appends the call; operations that it calls on the way leave no line of their own.
+    """
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        signature = inspect.signature(function)
+
+        @functools.wraps(function)
+        def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+            bound = signature.bind(*args, **kwargs)
+            bound.apply_defaults()
+            arguments = dict(bound.arguments)
+            first = next(iter(arguments))
+            source = arguments[first]
+            if kinds:
+                require_kind(source, function.__name__, *kinds)
+            nested = _inside_operation.get()
+            token = _inside_operation.set(True)
+            try:
+                result: Any = function(*args, **kwargs)
+            finally:
+                _inside_operation.reset(token)
+            if isinstance(source, xr.Dataset):
+                del arguments[first]
+                if isinstance(result, xr.Dataset | xr.DataArray):
+                    result = result.assign_attrs(inherited(source) | result.attrs)
+            if isinstance(result, xr.Dataset) and not nested:
+                given = {key: value for key, value in arguments.items() if value is not None}
+                result = record(result, function.__name__, given)
+            return result
+
+        return wrapper
+
+    return decorate
+
+
+def _brief(value: Any) -> str:
+    """Spell an argument in a few words, without computing it."""
+    if isinstance(value, xr.Dataset):
+        return f"<{value.attrs.get('name', 'Dataset')}>"
+    if isinstance(value, xr.DataArray):
+        return f"<{value.name or 'DataArray'}>"
+    if isinstance(value, os.PathLike):
+        return repr(os.fspath(value))
+    if isinstance(value, np.ndarray | np.generic) and value.size <= 6:
+        return repr(value.astype(str).tolist() if value.dtype.kind in "mM" else value.tolist())
+    if isinstance(value, list | tuple):
+        shown = [_brief(item) for item in value[:6]]
+        more = [f"... {len(value)} in all"] if len(value) > 6 else []
+        return f"[{', '.join(shown + more)}]"
+    if callable(value):
+        return getattr(value, "__name__", type(value).__name__)
+    if getattr(value, "shape", ()):
+        return f"<array of shape {value.shape}>"
+    return " ".join(repr(value).splitlines())[:200]

@@ -1,0 +1,86 @@
+"""The shared variables with their CF attributes, and the names of field components."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xmagsat.errors import InputError, KindError
+from xmagsat.kernels import EARTH_RADIUS
+
+__all__ = ["COMPONENTS", "EARTH_RADIUS", "NEC", "POSITION", "component", "nec", "variable"]
+
+NEC = ("N", "E", "C")
+POSITION = ("latitude", "longitude", "radius")
+
+# name: units, long name, CF standard name. Times get their units when they are encoded.
+VARIABLES: dict[str, tuple[str | None, str, str | None]] = {
+    "time": (None, "time (UTC)", "time"),
+    "latitude": ("degrees_north", "geocentric latitude", "latitude"),
+    "longitude": ("degrees_east", "longitude", "longitude"),
+    "radius": ("km", "geocentric radius", None),
+    "spacecraft": ("1", "spacecraft", "platform_name"),
+    "NEC": ("1", "component: north, east, centre (down)", None),
+    "B_NEC": ("nT", "magnetic field", None),
+    "F": ("nT", "magnetic field intensity", None),
+    "model_NEC": ("nT", "field of the subtracted models", None),
+    "dB_NEC": ("nT", "vector anomaly", None),
+    "dF": ("nT", "total-field anomaly", None),
+    "dB_NEC_error": ("nT", "standard error of the vector anomaly", None),
+    "dF_error": ("nT", "standard error of the total-field anomaly", None),
+    "count": ("1", "number of samples", None),
+    "Kp": ("1", "planetary activity index Kp", None),
+    "Dst": ("nT", "disturbance storm-time index Dst", None),
+    "vis": ("km", "vertically integrated susceptibility (SI km)", None),
+    "magnetization": ("A m-1", "magnetisation", None),
+    "degree": ("1", "spherical-harmonic degree", None),
+    "order": ("1", "spherical-harmonic order", None),
+    "g": ("nT", "internal cosine Gauss coefficient", None),
+    "h": ("nT", "internal sine Gauss coefficient", None),
+    "q": ("nT", "external cosine Gauss coefficient", None),
+    "s": ("nT", "external sine Gauss coefficient", None),
+}
+
+# The older papers' X, Y, Z and T beside today's letters.
+COMPONENTS = {"N": "N", "X": "N", "E": "E", "Y": "E", "C": "C", "Z": "C", "F": "F", "T": "F"}
+
+
+def variable(
+    name: str, dims: Any, data: Any, units: str | None = None, long_name: str | None = None
+) -> xr.Variable:
+    """Wrap data with CF attributes: the table's, or for any other name the ones given."""
+    known = VARIABLES.get(name, (None, name, None))
+    attrs = {
+        "units": units or known[0],
+        "long_name": long_name or known[1],
+        "standard_name": known[2],
+    }
+    return xr.Variable(dims, data, {key: text for key, text in attrs.items() if text})
+
+
+def nec() -> xr.Variable:
+    """Make the coordinate of the vector dimension."""
+    return variable("NEC", "NEC", np.array(NEC, dtype=object))
+
+
+def component(dataset: xr.Dataset, name: str) -> xr.DataArray:
+    """Pick a variable by name, or by letter a component of the anomaly (else of the field)."""
+    if name in dataset.variables:
+        # "F" names the measured intensity and, as a letter, its anomaly: the anomaly comes first.
+        return dataset["dF" if name == "F" and "dF" in dataset else name]
+    letter = COMPONENTS.get(name.upper().removeprefix("D").removeprefix("Δ"))
+    if letter is None:
+        raise InputError(
+            f"{name!r} is neither a component ({', '.join(COMPONENTS)}) nor a variable of this "
+            f"Dataset ({', '.join(map(str, dataset.data_vars))})."
+        )
+    for source in ("dF", "F") if letter == "F" else ("dB_NEC", "B_NEC"):
+        if source in dataset:
+            found = dataset[source]
+            return found if letter == "F" else found.sel(NEC=letter)
+    raise KindError(
+        f"This Dataset has no {name} component; choose one of its variables: "
+        f"{', '.join(map(str, dataset.data_vars))}."
+    )
