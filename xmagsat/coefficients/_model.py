@@ -1,0 +1,286 @@
+"""Coefficient sets as Datasets and as arrays, and their dependence on time."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from xmagsat import schema
+from xmagsat.errors import CoverageError, InputError
+from xmagsat.kernels import harmonics, times
+from xmagsat.kernels.legendre import MAX_DEGREE
+
+PARTS = {"internal": ("g", "h"), "external": ("q", "s")}
+
+_SLACK = 1e-9  # years by which rounding may put an end point outside a model
+
+
+@dataclass(frozen=True)
+class Model:
+    """Snapshots ``[time, cosine or sine, degree, order]`` of the internal and external parts.
+
+    Between knots, which lie on every ``order - 1``-th snapshot, a model is the polynomial
+    through its snapshots. A static model has one snapshot and no ``years``.
+    """
+
+    parts: Mapping[str, np.ndarray]
+    years: np.ndarray | None = None
+    order: int = 2
+    convention: str = "calendar"
+    radius: float = schema.EARTH_RADIUS
+    name: str = "the model"
+
+    @classmethod
+    def from_dataset(cls, dataset: xr.Dataset) -> Model:
+        """Read any selection of degrees and orders; those that it lacks are zero."""
+        schema.require_kind(dataset, "evaluate", "coefficients")
+        attrs = dataset.attrs
+        if dataset.sizes.get("time") == 1:
+            dataset = dataset.isel(time=0)
+        n, m = (np.asarray(dataset[dim], dtype=int) for dim in ("degree", "order"))
+        if not (n.size and m.size):
+            raise InputError("The coefficient set is empty; widen the selection.")
+        schema.require_number("The highest degree", int(n.max()), 0, MAX_DEGREE, whole=True)
+        if min(n.min(), m.min()) < 0:
+            raise InputError("Degrees and orders cannot be negative; sine terms go in h or s.")
+        size, count = max(n.max(), 1) + 1, dataset.sizes.get("time", 1)
+        parts = {}
+        for part, names in PARTS.items():
+            if any(name in dataset for name in names):
+                array = np.zeros((count, 2, size, max(size, m.max() + 1)))
+                for index, name in enumerate(names):
+                    if name in dataset:
+                        values = dataset[name].transpose(..., "degree", "order").values
+                        array[:, index, n[:, None], m] = values
+                # where() and alignment leave NaN for terms that a set does not have.
+                parts[part] = np.tril(np.nan_to_num(array[..., :size]))
+                parts[part][:, 1, :, 0] = 0
+        model = cls(
+            parts,
+            order=int(attrs.get("spline_order", 2)),
+            convention=attrs.get("year_convention", "calendar"),
+            radius=float(attrs.get("reference_radius", schema.EARTH_RADIUS)),
+            name=attrs.get("name", "the model"),
+        )
+        if "time" not in dataset.dims:
+            return model
+        years = times.decimal_year(dataset["time"].values, model.convention)
+        step = max(model.order - 1, 1)
+        knots = np.arange(count) % step == 0
+        whole = knots[-1] and np.array_equal(dataset.get("knot", knots), knots)
+        if not (whole and (np.diff(years) > 0).all()):
+            raise InputError(
+                f"The times of {model.name} must increase and form whole pieces of its spline of "
+                f"order {model.order}. Select from knot to knot, or use .magsat.at(time)."
+            )
+        return replace(model, years=years)
+
+    def to_dataset(self, attrs: Mapping[str, Any] | None = None) -> xr.Dataset:
+        """Build a Dataset of kind "coefficients"."""
+        dims = ("degree", "order") if self.years is None else ("time", "degree", "order")
+        variables = {}
+        for part, snapshots in self.parts.items():
+            array = harmonics.resize(snapshots, self.degree)
+            for index, name in enumerate(PARTS[part]):
+                values = array[0, index] if self.years is None else array[:, index]
+                variables[name] = schema.variable(name, dims, values)
+        coords = {dim: schema.variable(dim, dim, np.arange(self.degree + 1)) for dim in dims[-2:]}
+        attrs = {
+            **{key: value for key, value in (attrs or {}).items() if key != "spline_order"},
+            "name": self.name,
+            "reference_radius": self.radius,
+            "normalization": "Schmidt semi-normalised",
+            "year_convention": self.convention,
+        }
+        if self.years is not None:
+            attrs["spline_order"] = self.order
+            time = times.from_decimal_year(self.years, self.convention)
+            coords["time"] = schema.variable("time", "time", time)
+            if self.order > 2:
+                knots = np.arange(time.size) % (self.order - 1) == 0
+                coords["knot"] = schema.variable("knot", "time", knots, "1", "is a spline knot")
+        return xr.Dataset(variables, coords, attrs)
+
+    @property
+    def degree(self) -> int:
+        """The highest degree of either part."""
+        return max(array.shape[-1] for array in self.parts.values()) - 1
+
+    @cached_property
+    def knots(self) -> np.ndarray:
+        """Decimal years at which the polynomial pieces meet."""
+        assert self.years is not None
+        return self.years[:: max(self.order - 1, 1)]
+
+    def require_cover(self, years: np.ndarray) -> None:
+        """Refuse decimal years outside the model."""
+        if self.years is None or np.isnan(years).all():
+            return
+        low, high = np.nanmin(years), np.nanmax(years)
+        if low < self.years[0] - _SLACK or high > self.years[-1] + _SLACK:
+            raise CoverageError(
+                f"The year {low if low < self.years[0] else high:.2f} is outside {self.name}, "
+                f"which covers {self.years[0]:.2f} to {self.years[-1]:.2f}. Use another model, "
+                "or pass extrapolate=True to continue this one linearly."
+            )
+
+    def piece(self, index: int) -> tuple[float, dict[str, np.ndarray]]:
+        """Return a piece's origin and its coefficients by powers of the years since then.
+
+        Pieces -1 and ``len(knots) - 1`` are the straight continuations beyond the ends.
+        """
+        assert self.years is not None
+        last, step = self.knots.size - 2, max(self.order - 1, 1)
+        origin = float(self.knots[max(index, 0)])
+        if self.order == 1:
+            return origin, {part: array[[max(index, 0)]] for part, array in self.parts.items()}
+        first = min(max(index, 0), last) * step
+        span = slice(first, first + self.order)
+        inverse = np.linalg.inv(np.vander(self.years[span] - origin, increasing=True))
+        powers = {}
+        for part, array in self.parts.items():
+            # Differences keep the terms that do not vary exactly constant.
+            power = np.einsum("kt,t...->k...", inverse, array[span] - array[first])
+            power[0] += array[first]
+            powers[part] = power if 0 <= index <= last else power[:2]
+        return origin, powers
+
+    def piece_index(self, years: np.ndarray) -> np.ndarray:
+        """Find the piece that each decimal year lies in."""
+        return np.searchsorted(self.knots, years, "right") - 1
+
+    def at(self, time: Any, extrapolate: bool = False) -> Model:
+        """Freeze the model at one time."""
+        if self.years is None:
+            return self
+        if time is None:
+            raise InputError(f"{self.name} varies in time: pass time=, or call .magsat.at(time).")
+        year = times.decimal_year(np.array([as_time(time, self.convention)]), self.convention)
+        if not extrapolate:
+            self.require_cover(year)
+        origin, powers = self.piece(int(self.piece_index(year)[0]))
+        value = np.polynomial.polynomial.polyval
+        parts = {part: value(year[0] - origin, power)[None] for part, power in powers.items()}
+        return replace(self, parts=parts, years=None)
+
+    def field(
+        self,
+        latitude: np.ndarray,
+        longitude: np.ndarray,
+        radius: np.ndarray,
+        time: np.ndarray | None = None,
+        extrapolate: bool = False,
+    ) -> np.ndarray:
+        """Evaluate the field (n, 3) in nT at n points, each at its own time."""
+        points = (latitude, longitude, radius)
+        if self.years is None:
+            return self._synthesize({part: array[0] for part, array in self.parts.items()}, points)
+        assert time is not None
+        years = times.decimal_year(time, self.convention)
+        if not extrapolate:
+            self.require_cover(years)
+        ends = self.piece_index(np.array([years.min(initial=np.inf), years.max(initial=-np.inf)]))
+        if ends[0] == ends[1] and not np.isnan(years).any():
+            origin, powers = self.piece(int(ends[0]))
+            return self._synthesize(powers, points, years - origin)
+        out, pieces = np.full((years.size, 3), np.nan), self.piece_index(years)
+        for index in np.unique(pieces[np.isfinite(years)]):
+            rows = np.flatnonzero((pieces == index) & np.isfinite(years))
+            origin, powers = self.piece(int(index))
+            out[rows] = self._synthesize(powers, [x[rows] for x in points], years[rows] - origin)
+        return out
+
+    def _synthesize(
+        self, parts: Mapping[str, np.ndarray], points: Any, years: np.ndarray | None = None
+    ) -> np.ndarray:
+        latitude, longitude, radius = points
+        fields = [
+            harmonics.synthesize(
+                array,
+                latitude,
+                longitude,
+                radius,
+                self.radius,
+                external=part == "external",
+                time=years,
+            )
+            for part, array in parts.items()
+        ]
+        return sum(fields[1:], fields[0])
+
+    def dipole_axis(self, time: Any = None) -> np.ndarray:
+        """Return the Cartesian unit vector to the north geomagnetic pole."""
+        terms = self.at(time).parts["internal"][0]
+        moment = np.array([terms[0, 1, 1], terms[1, 1, 1], terms[0, 1, 0]])
+        return -moment / np.linalg.norm(moment)
+
+
+def as_time(value: Any, convention: str = "calendar") -> np.datetime64:
+    """Read a date, a time or a decimal year as UTC."""
+    value = value.values[()] if isinstance(value, xr.DataArray) else value
+    if isinstance(value, numbers.Real):
+        schema.require_number("A decimal year", value, 1700, 2250)
+        return times.from_decimal_year(np.array([value]), convention)[0]
+    try:
+        stamp = pd.Timestamp(value)
+        if stamp is not pd.NaT:
+            return stamp.as_unit("ns").to_datetime64()
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{value!r} is not a time; give one like '1980-01-01T12:00' or 1980.0.")
+
+
+@schema.operation("coefficients")
+def at(model: xr.Dataset, time: Any, *, extrapolate: bool = False) -> xr.Dataset:
+    """Freeze a model at one time, following its spline.
+
+    Parameters
+    ----------
+    model : xarray.Dataset
+        Coefficients. A static set holds at any time.
+    time : str, datetime-like or float
+        UTC time, or a decimal year in the model's own convention.
+    extrapolate : bool
+        Continue the model linearly beyond its range instead of raising.
+
+    Returns
+    -------
+    xarray.Dataset
+        Static coefficients in nT, with ``time`` as a scalar coordinate.
+    """
+    source = Model.from_dataset(model)
+    moment = schema.variable("time", (), as_time(time, source.convention))
+    return source.at(time, extrapolate).to_dataset(model.attrs).assign_coords(time=moment)
+
+
+@schema.operation("coefficients")
+def band(model: xr.Dataset, low: int = 1, high: int | None = None) -> xr.Dataset:
+    """Keep a range of degrees.
+
+    Parameters
+    ----------
+    model : xarray.Dataset
+        Coefficients.
+    low, high : int
+        First and last degree to keep; by default up to the model's last.
+
+    Returns
+    -------
+    xarray.Dataset
+        Coefficients that are zero below ``low`` and end at ``high``, or at the model's last
+        degree if that is lower.
+    """
+    top = int(model["degree"].max())
+    schema.require_number("low", low, 0, top, whole=True)
+    high = top if high is None else high
+    schema.require_number("high", high, low, whole=True)
+    kept = model.isel(degree=model["degree"].values <= high, order=model["order"].values <= high)
+    names = [name for pair in PARTS.values() for name in pair if name in kept]
+    return kept.assign({name: kept[name].where(kept["degree"] >= low, 0.0) for name in names})
