@@ -1,0 +1,73 @@
+import os
+from pathlib import Path
+
+import dask
+import hypothesis
+import matplotlib
+import matplotlib.pyplot as plt
+import pytest
+
+import xmagsat
+from xmagsat.cli import main
+
+matplotlib.use("Agg")
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=25, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real files, which is not part of the project."""
+    if not DATA.is_dir():
+        if os.environ.get("XMAGSAT_REQUIRE_DATA"):
+            pytest.fail("the real data in ../shared/data are required but absent")
+        pytest.skip("needs the real data in ../shared/data")
+    return DATA
+
+
+@pytest.fixture(scope="session")
+def magsat_orbit(data):
+    return xmagsat.open_tracks(data / "tracks/magsat_orbit/80_01_01.dat").compute()
+
+
+@pytest.fixture(scope="session")
+def swarm(data):
+    return xmagsat.open_tracks(data / "tracks/swarm_2018").compute()
+
+
+@pytest.fixture(scope="session")
+def lcs1(data):
+    return xmagsat.open_coefficients(data / "models/LCS-1.shc")
+
+
+@pytest.fixture
+def no_compute():
+    """Makes any dask computation fail."""
+
+    def refuse(*args, **kwargs):
+        raise AssertionError("dask computed something")
+
+    with dask.config.set(scheduler=refuse):
+        yield
+
+
+@pytest.fixture
+def run(capsys):
+    """Runs the command line and returns its status, output and errors."""
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return (stop.value.code, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")

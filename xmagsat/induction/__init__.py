@@ -1,0 +1,8 @@
+"""Induction responses and mantle conductivity."""
+
+import lazy_loader
+
+# The accessor's methods, by the kind of Dataset that they take.
+METHODS = {}
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,3 @@
+from ._dispatch import plot as plot
+
+METHODS: dict[str, tuple[str, ...]]

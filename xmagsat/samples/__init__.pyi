@@ -1,0 +1,1 @@
+from ._mission import simulate_mission as simulate_mission
