@@ -3,6 +3,9 @@
 import lazy_loader
 
 # The accessor's methods, by the kind of Dataset that they take.
-METHODS = {}
+METHODS = {
+    "grid": ("induce", "modify_vis", "update_vis", "fit_units"),
+    "coefficients": ("compare",),
+}
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
