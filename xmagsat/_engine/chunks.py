@@ -17,6 +17,7 @@ import dask.array as da
 import dask.config
 import numpy as np
 from dask.delayed import Delayed
+from dask.graph_manipulation import bind
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 
 Block = dict[str, np.ndarray]
@@ -54,7 +55,7 @@ def is_lazy(*arrays: Any) -> bool:
 
 
 def map_chunks(
-    function: Callable[..., Mapping[str, Any]],
+    function: Callable[..., Mapping[str, Any]] | Delayed,
     arrays: Mapping[str, Any],
     outputs: Mapping[str, Output],
     label: str,
@@ -65,8 +66,16 @@ def map_chunks(
     """Apply ``function(block)``, or with a halo ``function(block, Halo)``, to every chunk.
 
     It returns the outputs for the chunk's own rows. ``report`` gets the sum of the tallies
-    once, when the last chunk of the last output is computed.
+    once, when the last chunk of the last output is computed. A Delayed function, such as one
+    that needs a first sweep over the data, waits for that and reads the arrays afresh.
     """
+    if isinstance(function, Delayed):
+        waiting = {name: array for name, array in arrays.items() if is_lazy(array)}
+        if waiting:
+            # Chunks shared with the first sweep would all stay in memory until it ends.
+            arrays = {**arrays, **bind(waiting, function)}
+        else:
+            function = function.compute()
     graph = _Graph(arrays, label, halo)
     keys = graph.apply(function)
     picks: dict[str, list[Any]] = {
@@ -134,11 +143,17 @@ class _Graph:
             name: array.rechunk((self.sizes, *array.shape[1:])) if is_lazy(array) else array
             for name, array in arrays.items()
         }
-        inputs = [array for array in self.arrays.values() if is_lazy(array)]
-        merged = HighLevelGraph.merge(*(array.__dask_graph__() for array in inputs))
-        self.layers: dict[str, Any] = dict(merged.layers)
-        self.needs = dict(merged.dependencies)
-        self.earlier = {array.name for array in inputs}
+        self.layers: dict[str, Any] = {}
+        self.needs: dict[str, Any] = {}
+        self.earlier: set[str] = set()
+        for array in filter(is_lazy, self.arrays.values()):
+            self._depend_on(array)
+
+    def _depend_on(self, collection: Any) -> None:
+        graph = collection.__dask_graph__()
+        self.layers |= graph.layers
+        self.needs |= graph.dependencies
+        self.earlier |= set(collection.__dask_layers__())
 
     def add(self, step: str, tasks: Sequence[Any], axes: int = 0) -> list[Any]:
         """Add a layer that may depend on all before it, and return its keys."""
@@ -148,7 +163,7 @@ class _Graph:
         self.earlier.add(name)
         return list(layer)
 
-    def apply(self, function: Callable[..., Any]) -> list[tuple[str, int]]:
+    def apply(self, function: Callable[..., Any] | Delayed) -> list[tuple[str, int]]:
         bounds = np.cumsum([0, *self.sizes])
         blocks = [
             [
@@ -159,18 +174,23 @@ class _Graph:
             ]
             for index in range(len(self.sizes))
         ]
-        call = functools.partial(_call, function, tuple(self.arrays))
+        call = functools.partial(_call, tuple(self.arrays))
+        if isinstance(function, Delayed):
+            self._depend_on(function)
+            start: tuple[Any, ...] = (function.key,)
+        else:
+            call, start = functools.partial(call, function), ()
         if not self.halo:
-            return self.add("chunk", [(call, block) for block in blocks])
+            return self.add("chunk", [(call, *start, block) for block in blocks])
         heads = self.add("head", [(_edge, block, None, self.halo) for block in blocks[1:]])
         tails = self.add("tail", [(_edge, block, -self.halo, None) for block in blocks[:-1]])
         more = [
-            (bool(start > self.halo), bool(bounds[-1] - stop > self.halo))
-            for start, stop in itertools.pairwise(bounds)
+            (bool(low > self.halo), bool(bounds[-1] - high > self.halo))
+            for low, high in itertools.pairwise(bounds)
         ]
         parts = zip(blocks, [None, *tails], [*heads, None], more, strict=True)
         return self.add(
-            "chunk", [(functools.partial(call, more=part[3]), *part[:3]) for part in parts]
+            "chunk", [(functools.partial(call, more=part[3]), *start, *part[:3]) for part in parts]
         )
 
     def tree(self, keys: list[tuple[str, int]]) -> tuple[str, int]:
@@ -193,8 +213,8 @@ def _edge(arrays: list[np.ndarray], start: int | None, stop: int | None) -> list
 
 
 def _call(
-    function: Callable[..., Any],
     names: tuple[str, ...],
+    function: Callable[..., Any],
     own: list[np.ndarray],
     before: list[np.ndarray] | None = None,
     after: list[np.ndarray] | None = None,

@@ -19,7 +19,15 @@ from xmagsat._engine.arcs import HALO_SECONDS, Arc, split_window
 from xmagsat._engine.chunks import TALLY, Block, Halo, Output, map_chunks, reduce_chunks
 from xmagsat.errors import CoverageError
 
-__all__ = ["Arc", "UntreatableError", "map_arcs", "require_dense", "tabulate_arcs", "usable_rows"]
+__all__ = [
+    "Arc",
+    "UntreatableError",
+    "map_arcs",
+    "report_losses",
+    "require_dense",
+    "tabulate_arcs",
+    "usable_rows",
+]
 
 Unit = Literal["pass", "orbit", "revolution"]
 """A revolution is an orbit that, where it lacks an end, borrows samples from its neighbour."""
@@ -27,7 +35,7 @@ Unit = Literal["pass", "orbit", "revolution"]
 LONGEST_STEP = 120.0
 """Seconds between samples past which along-track methods would alias the crustal field."""
 
-_TREATED, _SAMPLES = "treated", "samples"
+_SAMPLES = "samples"
 
 
 class UntreatableError(Exception):
@@ -35,7 +43,7 @@ class UntreatableError(Exception):
 
 
 def map_arcs(
-    function: Callable[[Arc], Mapping[str, Any] | None],
+    function: Callable[[Arc], Mapping[str, Any] | None] | Delayed,
     tracks: xr.Dataset,
     names: Iterable[str],
     outputs: Mapping[str, Output],
@@ -51,8 +59,9 @@ def map_arcs(
     it raised `UntreatableError` or they lie in no arc, and one warning counts them.
     """
     outputs = {**outputs, **({"untreated": Output((), bool, False)} if count else {})}
+    filler = functools.partial(_filler, unit, outputs)
     return map_chunks(
-        functools.partial(_fill, _Job(function, unit), outputs),
+        dask.delayed(filler)(function) if isinstance(function, Delayed) else filler(function),
         _arrays(tracks, names),
         outputs,
         label,
@@ -131,6 +140,10 @@ def _has_anomaly(block: Mapping[str, np.ndarray], part: slice) -> np.ndarray:
     return found
 
 
+def _filler(unit: Unit, outputs: Mapping[str, Output], function: Callable[[Arc], Any]) -> Any:
+    return functools.partial(_fill, _Job(function, unit), outputs)
+
+
 def _fill(job: _Job, outputs: Mapping[str, Output], block: Block, halo: Halo) -> dict[str, Any]:
     size = halo.own.stop - halo.own.start
     results = {
@@ -144,7 +157,7 @@ def _fill(job: _Job, outputs: Mapping[str, Output], block: Block, halo: Halo) ->
             tally[str(error)] += placed.starts_here
             continue
         if values is not None:
-            tally[_TREATED] += placed.starts_here
+            tally[""] += placed.starts_here
             for name, value in values.items():
                 results[name][placed.target] = value[placed.source] if np.ndim(value) else value
     if "untreated" in outputs:
@@ -154,23 +167,30 @@ def _fill(job: _Job, outputs: Mapping[str, Output], block: Block, halo: Halo) ->
     return {**results, TALLY: tally}
 
 
-def _report(label: str, unit: Unit, tally: Counter[str]) -> None:
-    reasons = Counter(tally)
-    treated, samples = reasons.pop(_TREATED, 0), reasons.pop(_SAMPLES, 0)
-    if not samples:
-        return
-    arcs = "passes" if unit == "pass" else "orbits"
-    causes = "; ".join(f"{count} {reason}" for reason, count in reasons.most_common() if count)
-    causes = causes or "the samples are isolated, or lack the values that the fit needs"
-    if not treated:
+def report_losses(label: str, arcs: str, outcomes: Counter[str], consequence: str) -> None:
+    """Warn once of the arcs that were not treated, or raise if none was.
+
+    ``outcomes`` counts arcs by their problem; those without one come under "".
+    """
+    problems = Counter({problem: n for problem, n in outcomes.items() if problem and n})
+    causes = "; ".join(f"{n} {problem}" for problem, n in problems.most_common())
+    causes = causes or "samples are isolated, or lack the values that the fit needs"
+    if not outcomes[""]:
         raise CoverageError(
             f"{label}() could treat none of the {arcs}: {causes}. Fit fewer terms, select after "
             "correcting, or use fit_field(external_degree=2) for sparse data."
         )
     schema.warn(
-        f"{label}() could not treat {reasons.total()} of {reasons.total() + treated} {arcs} "
-        f"({causes}); {samples:,} samples became NaN and are marked in 'untreated'."
+        f"{label}() could not treat {problems.total()} of {outcomes.total()} {arcs} ({causes}); "
+        f"{consequence}."
     )
+
+
+def _report(label: str, unit: Unit, tally: Counter[str]) -> None:
+    outcomes = Counter(tally)
+    if samples := outcomes.pop(_SAMPLES, 0):
+        consequence = f"{samples:,} samples became NaN and are marked in 'untreated'"
+        report_losses(label, "passes" if unit == "pass" else "orbits", outcomes, consequence)
 
 
 def _tabulate(job: _Job, block: Block, halo: Halo) -> list[tuple[Any, Any]]:

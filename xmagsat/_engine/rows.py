@@ -43,7 +43,10 @@ def time_in_memory(dataset: xr.Dataset) -> np.ndarray | None:
 
 def columns(tracks: xr.Dataset, names: Iterable[str]) -> dict[str, Any]:
     """Return those of the variables that exist, as arrays with time first and N, E, C last."""
-    arrays = {}
+    arrays, names = {}, list(names)
+    if "anomaly_radius" in tracks.variables and set(names) & set(ANOMALIES):
+        # Anomalies that were reduced to a common altitude no longer lie where they were measured.
+        tracks = tracks.assign_coords(radius=tracks.variables["anomaly_radius"])
     for name in names:
         if name not in tracks.variables:
             continue

@@ -5,6 +5,7 @@ from xmagsat.schema.checks import (
     require_memory,
     require_number,
     require_positions,
+    require_range,
     warn,
 )
 from xmagsat.schema.history import inherited, operation, record
@@ -34,6 +35,7 @@ __all__ = [
     "require_memory",
     "require_number",
     "require_positions",
+    "require_range",
     "require_variables",
     "variable",
     "warn",

@@ -46,6 +46,17 @@ def require_choice(name: str, value: Any, choices: Collection[Any]) -> None:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
 
 
+def require_range(name: str, value: Any) -> tuple[float, float]:
+    """Read (low, high), or one number as the same distance either side of zero."""
+    try:
+        low, high = (-value, value) if isinstance(value, numbers.Real) else value
+        if low <= high:
+            return float(low), float(high)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{name} must be (low, high), or one positive limit, not {value!r}.")
+
+
 def require_positions(latitude: np.ndarray, radius: np.ndarray) -> None:
     """Refuse positions that can only be colatitudes, altitudes or metres."""
     if (np.abs(latitude) > 90).any():

@@ -19,6 +19,8 @@ from xmagsat.kernels.geometry import intensity
 
 MEASURED = ("B_NEC", "F")
 
+_OF_CORRECTIONS = ("untreated", "anomaly_radius", "inner_NEC", "outer_NEC", "reduced_NEC")
+
 
 @schema.operation("tracks")
 def subtract_field(tracks: xr.Dataset, *models: ModelLike, extrapolate: bool = False) -> xr.Dataset:
@@ -49,7 +51,7 @@ def subtract_field(tracks: xr.Dataset, *models: ModelLike, extrapolate: bool = F
     measured = measured_names(tracks, "subtract_field")
     sources = [as_model(model) for model in models]
     timed = check_times(sources, tracks, extrapolate)
-    tracks = rows.uniform(tracks.drop_vars([*rows.ANOMALIES, "untreated"], errors="ignore"))
+    tracks = rows.uniform(tracks.drop_vars([*rows.ANOMALIES, *_OF_CORRECTIONS], errors="ignore"))
     arrays = rows.columns(tracks, [*schema.POSITION, *measured, "selected", *["time"] * timed])
     outputs = {"model_NEC": Output((3,)), "dB_NEC": Output((3,)), "dF": Output()}
     if "B_NEC" not in measured:

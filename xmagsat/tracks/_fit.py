@@ -17,9 +17,8 @@ from xmagsat.coefficients._model import Model
 from xmagsat.coefficients._open import ModelLike, as_model, bundled
 from xmagsat.errors import CoverageError, InputError
 from xmagsat.kernels import geometry, harmonics, leastsq, times
+from xmagsat.tracks._correction import CHANNELS
 from xmagsat.tracks._fields import MEASURED, measured_names, residuals
-
-CHANNELS = ("N", "E", "C", "F")
 
 _DESIGN_BYTES = 2**26
 _MATRICES_IN_FLIGHT = 8

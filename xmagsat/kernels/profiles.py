@@ -1,0 +1,81 @@
+"""Operations on the values along one pass."""
+
+import numpy as np
+import scipy.ndimage
+
+from xmagsat.kernels.jit import kernel, summing_kernel
+
+
+@kernel
+def intensity_change(model: np.ndarray, anomaly: np.ndarray, correction: np.ndarray) -> np.ndarray:
+    """By how much the intensity changes when a vector is taken from model + anomaly."""
+    out = np.empty(len(model))
+    for i in range(len(model)):
+        before = after = 0.0
+        for k in range(3):
+            field = model[i, k] + (anomaly[i, k] if np.isfinite(anomaly[i, k]) else 0.0)
+            before += field * field
+            after += (field - correction[i, k]) ** 2
+        out[i] = np.sqrt(after) - np.sqrt(before)
+    return out
+
+
+@kernel
+def widest_gap(plane: np.ndarray, usable: np.ndarray) -> float:
+    """Widest angle in degrees, round the whole orbit, without a usable sample."""
+    first = last = -1
+    lowest, reflex = 1.0, False
+    for i in range(usable.size + 1):
+        j = i if i < usable.size else first
+        if j < 0 or not usable[j]:
+            continue
+        if last >= 0:
+            cosine = plane[0, last] * plane[0, j] + plane[1, last] * plane[1, j]
+            sine = plane[0, last] * plane[1, j] - plane[1, last] * plane[0, j]
+            # A turn of nearly 360° is an overlap of the ends, not a gap.
+            if sine < 0 and cosine < 0.99:
+                lowest, reflex = (max(lowest, cosine) if reflex else cosine), True
+            elif not reflex:
+                lowest = min(lowest, cosine)
+        first, last = (j if first < 0 else first), j
+    angle = np.degrees(np.arccos(max(lowest, -1.0)))
+    return 360 - angle if reflex else angle
+
+
+def find_spikes(values: np.ndarray, window: int, threshold: float, floor: float) -> np.ndarray:
+    """Mark values that leave the running median by more than ``threshold`` local deviations."""
+    spikes, rows = np.zeros(values.size, bool), np.flatnonzero(np.isfinite(values))
+    if rows.size > window:
+        series = values[rows]
+        departure = np.abs(series - scipy.ndimage.median_filter(series, window, mode="mirror"))
+        # Steps between neighbours measure the scatter even where the series is monotonic.
+        steps = np.abs(np.diff(series, prepend=series[1]))
+        scatter = scipy.ndimage.median_filter(steps, min(8 * window + 1, rows.size), mode="mirror")
+        spikes[rows] = departure > threshold * np.maximum(scatter / 0.954, floor)
+    return spikes
+
+
+@summing_kernel
+def periodogram(position: np.ndarray, values: np.ndarray, harmonics: int) -> np.ndarray:
+    """One-sided Hann-tapered power at 1, 2, ... cycles per unit, for positions in [0, 1].
+
+    The sums run over the samples where they lie, so uneven sampling needs no interpolation.
+    """
+    width = np.empty(position.size)
+    width[1:-1] = (position[2:] - position[:-2]) / 2
+    width[0], width[-1] = width[1], width[-2]
+    taper = np.sin(np.pi * position) ** 2
+    real = (values - (values * taper * width).sum() / (taper * width).sum()) * taper * width
+    imaginary = np.zeros(position.size)
+    cos, sin = np.cos(2 * np.pi * position), np.sin(2 * np.pi * position)
+    power = np.empty(harmonics)
+    for k in range(harmonics):
+        a = b = 0.0
+        for i in range(position.size):
+            x, y = (
+                real[i] * cos[i] - imaginary[i] * sin[i],
+                real[i] * sin[i] + imaginary[i] * cos[i],
+            )
+            real[i], imaginary[i], a, b = x, y, a + x, b + y
+        power[k] = a * a + b * b
+    return 2 * power / (taper * taper * width).sum()

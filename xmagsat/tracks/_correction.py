@@ -1,0 +1,117 @@
+"""What all corrections share: keeping ``dB_NEC`` and ``dF`` consistent, and counting losses."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+
+from xmagsat import schema
+from xmagsat._engine import passes, rows
+from xmagsat._engine.chunks import Block, Output
+from xmagsat._engine.passes import Arc
+from xmagsat.coefficients._open import bundled
+from xmagsat.kernels.geometry import intensity
+from xmagsat.kernels.profiles import intensity_change
+
+CHANNELS = ("N", "E", "C", "F")
+
+
+def correct(
+    tracks: xr.Dataset,
+    function: Callable[[Arc], Mapping[str, Any] | None] | Delayed,
+    unit: passes.Unit,
+    label: str,
+    extra: Mapping[str, Output] | None = None,
+) -> xr.Dataset:
+    """Replace the anomalies with what the function gives for each arc."""
+    names = rows.anomaly_names(tracks, label)
+    tracks = rows.ordered(tracks)
+    passes.require_dense(tracks, label)
+    outputs = {name: Output((3,) if name == "dB_NEC" else ()) for name in names}
+    outputs |= extra or {}
+    found = passes.map_arcs(function, tracks, inputs(tracks), outputs, unit, label, count=True)
+    if "untreated" in tracks:
+        found["untreated"] = found["untreated"] | tracks["untreated"].data
+    return rows.assign(tracks, found)
+
+
+def inputs(tracks: xr.Dataset) -> list[str]:
+    """Name the variables that a correction reads."""
+    return [*rows.ANOMALIES, "model_NEC" if "model_NEC" in tracks else "B_NEC"]
+
+
+def main_field(data: Block) -> np.ndarray:
+    """Return the field whose direction the total-field anomaly follows."""
+    if "model_NEC" in data:
+        return np.ascontiguousarray(data["model_NEC"])
+    if "B_NEC" in data and "dB_NEC" in data:
+        return data["B_NEC"] - data["dB_NEC"]
+    latitude, longitude, radius = (data[name] for name in schema.POSITION)
+    return bundled("IGRF14").field(latitude, longitude, radius, data["time"])
+
+
+def uses_vector(arc: Arc, scalar: bool) -> bool | None:
+    """Say whether to fit an arc's vectors or its intensities; None if it has neither."""
+    if not scalar and "dB_NEC" in arc.data and np.isfinite(arc["dB_NEC"][arc.own]).any():
+        return True
+    return False if "dF" in arc.data and np.isfinite(arc["dF"][arc.own]).any() else None
+
+
+def subtract(arc: Arc, correction: np.ndarray) -> Block:
+    """Take a correction from both anomalies, for the arc's own rows.
+
+    Vectors (n, 3) change ``dF`` by what they change the intensity; intensities (n,) change
+    ``dB_NEC`` along the field.
+    """
+    data = {name: array[arc.own] for name, array in arc.data.items()}
+    correction, out = correction[arc.own], {}
+    if correction.ndim == 1:
+        out["dF"] = data["dF"] - correction
+        if "dB_NEC" in data:
+            field = main_field(data) + np.nan_to_num(data["dB_NEC"])
+            out["dB_NEC"] = data["dB_NEC"] - field * (correction / intensity(field))[:, None]
+        return out
+    if "dB_NEC" in data:
+        out["dB_NEC"] = data["dB_NEC"] - correction
+    if "dF" in data:
+        vector = np.ascontiguousarray(data.get("dB_NEC", np.zeros_like(correction)))
+        out["dF"] = data["dF"] + intensity_change(main_field(data), vector, correction)
+    return out
+
+
+def channels(arc: Arc) -> np.ndarray:
+    """Return the anomalies as rows N, E, C, F, with NaN for those that the tracks lack."""
+    values = np.full((4, arc["time"].size), np.nan)
+    if "dB_NEC" in arc.data:
+        values[:3] = arc["dB_NEC"].T
+    if "dF" in arc.data:
+        values[3] = arc["dF"]
+    return values
+
+
+def component_axis() -> xr.Variable:
+    """Make the coordinate for tables of `channels`."""
+    labels = np.array(CHANNELS, dtype=object)
+    return schema.variable("component", "component", labels, "1", "north, east, down, intensity")
+
+
+def rms(values: np.ndarray) -> np.ndarray:
+    """Root mean square of each row's finite values; NaN if it has none."""
+    counts = np.isfinite(values).sum(axis=-1)
+    return np.sqrt(np.nansum(values**2, axis=-1) / np.where(counts, counts, np.nan))
+
+
+def dipole_axis(arc: Arc) -> np.ndarray:
+    """Return IGRF's dipole axis on the day that the arc begins."""
+    return axis_on(arc["time"][0].astype("datetime64[D]"))
+
+
+@functools.lru_cache(maxsize=4096)
+def axis_on(day: np.datetime64) -> np.ndarray:
+    """Return IGRF's dipole axis at the start of a day; it moves 0.0002° in one."""
+    return bundled("IGRF14").dipole_axis(day)

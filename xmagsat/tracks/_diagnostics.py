@@ -1,0 +1,158 @@
+"""Judging tracks: the quality of each orbit, and the spectrum of passes."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xmagsat import schema
+from xmagsat._engine import passes, rows
+from xmagsat._engine.passes import Arc, UntreatableError
+from xmagsat.errors import CoverageError
+from xmagsat.kernels import geometry, profiles
+from xmagsat.tracks import _correction
+from xmagsat.tracks._detrend import fit_arc, ring_basis
+from xmagsat.tracks._tables import orbit_table
+
+_QUIET_LATITUDE = 50.0
+_RATE_BASELINE = 5.0  # seconds either side: rounded positions would roughen a shorter difference
+
+
+@schema.operation("tracks")
+def orbit_quality(tracks: xr.Dataset) -> xr.Dataset:
+    """Tabulate each orbit's coverage, rms anomaly and timing error. This computes.
+
+    Parameters
+    ----------
+    tracks : xarray.Dataset
+        Tracks from `subtract_field`, before any correction.
+
+    Returns
+    -------
+    xarray.Dataset
+        On ``orbit``: the ``count`` of valid samples; ``coverage``, the share of the orbit's 2°
+        cells that hold one; ``rms`` (nT) by ``component``; and ``time_offset`` (s), by which the
+        field lags the positions. The offset is fitted, with a ring current, to the anomaly below
+        50° dipole latitude, whose rms without and with it are ``rms_unshifted`` and
+        ``rms_shifted`` (nT). They are NaN for orbits that are too short or too sparse.
+    """
+    layout = {
+        "count": (None, "1", "number of valid samples"),
+        "coverage": (None, "1", "share of the orbit with data"),
+        "rms": ("component", "nT", "rms anomaly"),
+        "time_offset": (None, "s", "time by which the field lags the positions"),
+        "rms_unshifted": ("component", "nT", "rms low-latitude anomaly as measured"),
+        "rms_shifted": ("component", "nT", "rms low-latitude anomaly without the time offset"),
+    }
+    axes = {"component": _correction.component_axis()}
+    return orbit_table(tracks, _quality, "orbit_quality", layout, axes)
+
+
+@schema.operation("tracks")
+def pass_spectrum(
+    tracks: xr.Dataset, *, latitude: float | Sequence[float] = 50, shortest: float = 100
+) -> xr.DataArray:
+    """Average the along-track power spectra of the passes. This computes.
+
+    Where the spectrum meets the flat floor of the noise is the cut-off to give `to_grid`.
+
+    Parameters
+    ----------
+    tracks : xarray.Dataset
+        Tracks with ``dB_NEC``, ``dF`` or both.
+    latitude : float or (float, float)
+        Range of latitude in degrees. Only passes that span it without a gap are used.
+    shortest : float
+        Shortest wavelength in km. A pass says nothing below twice its sample spacing.
+
+    Returns
+    -------
+    xarray.DataArray
+        One-sided power density in nT²·km on ``wavelength`` (km at 400 km altitude) and
+        ``component``; its integral over wavenumber (1/km) is the variance. The coordinate
+        ``passes`` counts those used.
+    """
+    names = rows.anomaly_names(tracks, "pass_spectrum")
+    low, high = np.clip(schema.require_range("latitude", latitude), -80, 80)
+    schema.require_number("The width of latitude", high - low, 5)
+    length = np.radians(high - low) * (schema.EARTH_RADIUS + 400)
+    schema.require_number("shortest (km)", shortest, 2, length / 2)
+    passes.require_dense(rows.ordered(tracks), "pass_spectrum")
+    harmonics = int(length / shortest)
+    function = functools.partial(_spectrum, low, high, harmonics)
+    found = passes.tabulate_arcs(function, tracks, names, "pass", "pass_spectrum").compute()
+    if not found:
+        raise CoverageError(
+            f"No pass runs from {low:g}° to {high:g}° latitude without a gap; narrow latitude=."
+        )
+    counts = np.isfinite(found).sum(axis=0)
+    power = length * np.nansum(found, axis=0) / np.where(counts, counts, np.nan)
+    dims, wavelength = ("wavelength", "component"), length / np.arange(harmonics, 0, -1)
+    coords = {
+        "wavelength": schema.variable("wavelength", "wavelength", wavelength, "km"),
+        "component": _correction.component_axis(),
+        "passes": schema.variable("passes", (), len(found), "1", "number of passes"),
+    }
+    density = schema.variable("power", dims, power.T[::-1], "nT2 km", "along-track power density")
+    return xr.DataArray(density, coords, name="power")
+
+
+def _quality(arc: Arc) -> dict[str, Any]:
+    values = _correction.channels(arc)
+    valid = np.isfinite(values[:, arc.own]).any(axis=0)
+    angle = np.arctan2(arc.plane[1, arc.own], arc.plane[0, arc.own])[valid]
+    cells = np.unique(np.degrees(angle[np.isfinite(angle)]) % 360 // 2)
+    row = {"count": valid.sum(), "coverage": cells.size / 180}
+    row["rms"] = _correction.rms(values[:, arc.own])
+    with contextlib.suppress(UntreatableError):
+        row |= _time_offset(arc, values)
+    return row
+
+
+def _time_offset(arc: Arc, values: np.ndarray) -> dict[str, Any]:
+    basis, latitude = ring_basis(arc)
+    seconds, field = arc.seconds, _correction.main_field(arc.data)
+    index = np.arange(seconds.size)
+    before = np.clip(np.searchsorted(seconds, seconds - _RATE_BASELINE, "right") - 1, 0, None)
+    after = np.clip(np.searchsorted(seconds, seconds + _RATE_BASELINE), None, index[-1])
+    span = seconds[after] - seconds[before]
+    usable = (np.abs(latitude) <= _QUIET_LATITUDE) & np.isfinite(values).any(axis=0)
+    usable &= (before < index) & (index < after) & (span <= 2 * passes.LONGEST_STEP)
+    if np.ptp(passes.usable_rows(arc, usable, 12)) < 900:
+        raise UntreatableError("are too short")
+    rate = (field[after] - field[before])[usable] / span[usable, None]
+    terms = np.concatenate([-rate[None], basis[:, usable]])
+    along = np.vecdot(terms, field[usable]) / geometry.intensity(field[usable])
+    design, data = (
+        np.concatenate([terms.transpose(0, 2, 1), along[:, None]], axis=1),
+        values[:, usable],
+    )
+    used = slice(3) if np.isfinite(data[:3]).any() else slice(3, 4)
+    offset = fit_arc(design[:, used].reshape(3, -1), data[used].ravel(), True, len(data[used]))[0]
+    return {
+        "time_offset": offset,
+        "rms_unshifted": _correction.rms(data),
+        "rms_shifted": _correction.rms(data - offset * design[0]),
+    }
+
+
+def _spectrum(low: float, high: float, harmonics: int, arc: Arc) -> np.ndarray | None:
+    if arc["time"].size < 16:
+        return None
+    # A segment of fixed length, centred on the range, gives all passes the same wavelengths.
+    northward = slice(None, None, int(arc.direction[0]))
+    centre = np.interp((low + high) / 2, arc["latitude"][northward], arc.swept[northward])
+    position = (arc.swept - centre) / (high - low) + 0.5
+    power = np.full((4, harmonics), np.nan)
+    for out, values in zip(power, _correction.channels(arc), strict=True):
+        used = (position >= 0) & (position <= 1) & np.isfinite(values)
+        steps = np.diff(position[used], prepend=0, append=1)
+        if steps.size > 16 and steps.max() <= max(3.5 * np.median(steps), 0.002):
+            resolved = min(harmonics, int(0.5 / np.median(steps)))
+            out[:resolved] = profiles.periodogram(position[used], values[used], resolved)
+    return None if np.isnan(power).all() else power
