@@ -4,7 +4,12 @@ import lazy_loader
 
 # The accessor's methods, by the kind of Dataset that they take.
 METHODS = {
-    "grid": ("induce", "modify_vis", "update_vis", "fit_units"),
+    "tracks": ("fit_sources",),
+    "sources": ("evaluate", "to_grid", "reduce_to_pole"),
+    "grid": (
+        *("invert_magnetization", "sweep_wavenumbers", "to_thickness", "to_vis"),
+        *("induce", "modify_vis", "update_vis", "fit_units"),
+    ),
     "coefficients": ("compare",),
 }
 

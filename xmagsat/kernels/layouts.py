@@ -38,6 +38,16 @@ def row_counts(spacing: float, region: tuple[float, ...], equal_area: bool) -> n
     return np.maximum(np.rint(across), 1).astype(np.int64)
 
 
+def padded_region(region: tuple[float, ...], padding: float) -> tuple[float, float, float, float]:
+    """Widen a region by degrees of arc at its middle latitude, up to the poles and a full turn."""
+    west, east, south, north = region
+    sideways = padding / np.cos(np.radians((south + north) / 2))
+    if padding and (north + padding > 90 or south - padding < -90):
+        sideways = 180  # the padding goes over a pole and comes down on the far side
+    sideways = float(min(sideways, (360 - (east - west)) / 2))
+    return west - sideways, east + sideways, max(south - padding, -90), min(north + padding, 90)
+
+
 def _row_edges(spacing: float, region: tuple[float, ...]) -> np.ndarray:
     south, north = region[2:]
     return np.linspace(south, north, max(round((north - south) / spacing), 1) + 1)

@@ -17,6 +17,7 @@ MAX_CONDITION = 1e14
 """Past this condition number of the normal matrix, rounding decides the solution."""
 
 _SMALL = 96  # unknowns up to which the compiled loop beats BLAS and its threads
+_PANEL = 768  # rows of a large matrix that are updated at a time
 _BINS = np.linspace(-12.0, 6.0, 18 * 200 + 1)  # log10 of residuals, 200 bins a decade
 
 
@@ -50,7 +51,7 @@ class NormalEquations:
             design, data = np.ascontiguousarray(design), np.array(data, dtype=float)
             accumulate(design, data, self.matrix, self.vector)
         else:
-            self.matrix += design @ design.T
+            _add_products(design, self.matrix)
             self.vector += design @ data
         self.squares += float(np.square(data).sum())
         self.count += data.size
@@ -93,6 +94,17 @@ class NormalEquations:
                 f"the system is singular (condition number {condition:.1e}). {remedy}"
             )
         return scale * scipy.linalg.lapack.dpotrs(factor, scale * self.vector)[0], condition
+
+
+def _add_products(design: np.ndarray, matrix: np.ndarray) -> None:
+    """Add ``design @ design.T`` by panels, so that no second matrix is allocated."""
+    for start in range(0, len(design), _PANEL):
+        panel = slice(start, start + _PANEL)
+        matrix[panel, panel] += design[panel] @ design[panel].T
+        if start:
+            products = design[panel] @ design[:start].T
+            matrix[panel, :start] += products
+            matrix[:start, panel] += products.T
 
 
 @summing_kernel

@@ -1,0 +1,163 @@
+"""The part of a grid that is inverted, with its tapered border."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from xmagsat import schema
+from xmagsat.crust._inducing import InducingField
+from xmagsat.errors import CoverageError, InputError, KindError
+from xmagsat.kernels.geometry import wrap_longitude
+
+_SLACK = 1e-5  # degrees by which single precision may put a node outside the region
+_LARGEST_ANOMALY = 3000.0  # a median in nT past which a grid can only hold the main field
+
+
+@dataclass(frozen=True)
+class Window:
+    """Nodes over the region and its border; ``values`` are (row, column, N E C F), untapered.
+
+    ``rows`` and ``columns`` pick the region's own nodes, and ``extent`` is the Fourier domain.
+    """
+
+    latitude: np.ndarray
+    longitude: np.ndarray
+    radius: float
+    values: np.ndarray
+    taper: np.ndarray
+    rows: slice
+    columns: slice
+    extent: tuple[float, float, float, float]
+
+    @classmethod
+    def cut(
+        cls, grid: xr.Dataset, region: schema.Region | None, border: float, main: InducingField
+    ) -> Window:
+        """Take the border from the grid where it has one, and else continue its edge."""
+        radius = _radius(grid)
+        y, x = (np.asarray(grid[name], dtype=float) for name in ("latitude", "longitude"))
+        schema.require_positions(y, np.array(radius))
+        if min(y.size, x.size) < 2:
+            raise CoverageError("The grid needs at least two latitudes and two longitudes.")
+        whole = (*_longitude_span(x), y.min(), y.max())
+        west, east, south, north = schema.region_bounds(whole if region is None else region)
+        sideways = min(border, (360 - (east - west)) / 2)
+        # A grid that goes all the way round wraps, and needs no border there.
+        if east - west + 1.01 * np.median(np.diff(np.unique(x))) >= 360:
+            east, sideways = west + 360, 0
+        extent = (
+            west - sideways,
+            east + sideways,
+            max(south - border, -90),
+            min(north + border, 90),
+        )
+        x = wrap_longitude(x, extent[0] - _SLACK)
+        if east - west == 360:  # the repeated meridian, so that the map closes
+            x = np.concatenate([x, x + 360])
+        latitude, row, rows = _axis(y, (south, north), extent[2:], "latitude")
+        longitude, column, columns = _axis(x, (west, east), extent[:2], "longitude")
+        part = grid.isel(latitude=row, longitude=column % grid.sizes["longitude"])
+        along = main.direction(part["latitude"].values[:, None], part["longitude"].values, radius)
+        taper = np.outer(
+            _taper(latitude, south, north, border), _taper(longitude, west, east, border)
+        )
+        return cls(latitude, longitude, radius, _values(part, along), taper, rows, columns, extent)
+
+    @property
+    def height(self) -> float:
+        """Altitude in km."""
+        return self.radius - schema.EARTH_RADIUS
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """Size of the Fourier domain in km at the surface: east (at its middle) and north."""
+        west, east, south, north = np.radians(self.extent)
+        spans = [(east - west) * np.cos((south + north) / 2), north - south]
+        return np.array(spans) * schema.EARTH_RADIUS
+
+
+def _radius(grid: xr.Dataset) -> float:
+    if "radius" not in grid.variables or grid["radius"].size != 1:
+        raise InputError(
+            "The grid needs one radius, in km from the Earth's centre: "
+            "grid.assign_coords(radius=6371.2 + altitude)."
+        )
+    radius = float(grid["radius"].values.item())
+    schema.require_number("The grid's altitude (km)", radius - schema.EARTH_RADIUS, 1, 50_000)
+    return radius
+
+
+def _longitude_span(longitude: np.ndarray) -> tuple[float, float]:
+    """Find west and east; the grid may jump at 180° or 360°."""
+    x = np.unique(longitude)
+    gaps = np.diff(x)
+    if gaps.size and gaps.max() > 1.5 * max(360 - (x[-1] - x[0]), np.median(gaps)):
+        return x[gaps.argmax() + 1], x[gaps.argmax()] + 360
+    return x[0], min(x[-1], x[0] + 360)
+
+
+def _axis(
+    nodes: np.ndarray, inner: tuple[float, ...], outer: tuple[float, ...], name: str
+) -> tuple[np.ndarray, np.ndarray, slice]:
+    """Return the window's nodes, the grid's index for each, and which are the region's."""
+    nodes, index = np.unique(nodes.round(9), return_index=True)
+    own = nodes[(nodes >= inner[0] - _SLACK) & (nodes <= inner[1] + _SLACK)]
+    step = np.median(np.diff(own)) if own.size > 1 else 0
+    if not step or np.diff([inner[0], *own, inner[1]]).max() > 1.5 * step:
+        raise CoverageError(
+            f"The grid's {name}s do not cover {inner[0]:g}° to {inner[1]:g}° evenly. Choose a "
+            "region inside the grid, or fill missing rows and columns with NaN."
+        )
+    kept = (nodes >= outer[0] - _SLACK) & (nodes <= outer[1] + _SLACK)
+    nodes, index = nodes[kept], index[kept]
+    before, after = (
+        int((gap + _SLACK) // step) for gap in (nodes[0] - outer[0], outer[1] - nodes[-1])
+    )
+    below, above = (
+        nodes[0] + step * np.arange(-before, 0),
+        nodes[-1] + step * np.arange(1, after + 1),
+    )
+    nodes = np.concatenate([below, nodes, above])
+    first = int(np.searchsorted(nodes, own[0]))
+    return nodes, np.pad(index, (before, after), "edge"), slice(first, first + own.size)
+
+
+def _taper(nodes: np.ndarray, low: float, high: float, border: float) -> np.ndarray:
+    beyond = np.maximum(np.maximum(low - nodes, nodes - high) - _SLACK, 0)
+    return np.cos(np.pi / 2 * np.minimum(beyond / max(border, _SLACK), 1)) ** 2
+
+
+def _values(part: xr.Dataset, along: np.ndarray) -> np.ndarray:
+    remedy = "Make a grid of anomalies with .magsat.to_grid()."
+    names = schema.require_variables(
+        part, "invert_magnetization", "dB_NEC", "B_NEC", "dF", remedy=remedy
+    )
+    values = np.full((*along.shape[:2], 4), np.nan)
+    if names[0] != "dF":
+        vector = part[names[0]]
+        if vector.sizes.get("NEC") != 3:
+            raise KindError(f"{names[0]} needs all of N, E and C; choose with components=.")
+        vector = vector.sel(NEC=list(schema.NEC)) if "NEC" in vector.coords else vector
+        values[..., :3] = _one_map(vector, "NEC")
+        values[..., 3] = (values[..., :3] * along).sum(axis=-1)
+    if "dF" in names:
+        values[..., 3] = _one_map(part["dF"])
+    values[~np.isfinite(values)] = np.nan
+    sizes = np.abs(values[..., 3][~np.isnan(values[..., 3])])
+    if sizes.size and np.median(sizes) > _LARGEST_ANOMALY:
+        raise InputError(
+            f"The grid's field is about {np.median(sizes):,.0f} nT, so it holds the main field. "
+            "Subtract that, or grid only the crust's degrees: model.magsat.band(16)."
+        )
+    return values
+
+
+def _one_map(values: xr.DataArray, *more: str) -> np.ndarray:
+    dims = ("latitude", "longitude", *more)
+    values = values.squeeze([d for d, size in values.sizes.items() if size == 1 and d not in dims])
+    if set(values.dims) != set(dims):
+        raise InputError(f"{values.name} has dimensions {values.dims}; select one map first.")
+    return values.transpose(*dims).values
