@@ -12,9 +12,10 @@ from xmagsat import schema
 from xmagsat._engine.chunks import Block, Output, default_chunk, generate_chunks
 from xmagsat.coefficients._model import Model, as_time
 from xmagsat.coefficients._open import ModelLike, as_model, bundled
+from xmagsat.induction._quantities import as_profile
 from xmagsat.kernels import geometry, harmonics, times
 from xmagsat.kernels.randomness import normal_at
-from xmagsat.samples._weather import STEP, Weather
+from xmagsat.samples._weather import STEP, Weather, degrees_since_noon
 
 INCLINATION = 96.76
 _SEMI_MAJOR, _ECCENTRICITY = 6826.2, 0.01538  # 350 to 560 km
@@ -48,6 +49,7 @@ def simulate_mission(
     gaps: float = 0.02,
     crust_degree: int = 133,
     main_field: ModelLike = "IGRF14",
+    conductivity: Any = None,
     chunks: int | None = None,
     time_index: bool = True,
 ) -> xr.Dataset:
@@ -76,6 +78,9 @@ def simulate_mission(
         The crust has degrees 16 to this one, at most 133; 0 leaves it out.
     main_field : str, path or xarray.Dataset
         The core field.
+    conductivity : xarray.Dataset or (depth, conductivity), optional
+        The layers, in km and S/m, in which the ring current induces its internal part. Without
+        them that part is 0.27 of the external one at every period.
     chunks : int, optional
         Samples per chunk.
     time_index : bool
@@ -96,9 +101,7 @@ def simulate_mission(
     schema.require_number("crust_degree", crust_degree, 0, 133, whole=True)
     chunks = default_chunk() if chunks is None else chunks
     schema.require_number("chunks", chunks, 1, whole=True)
-    first, core = as_time(start), as_model(main_field)
-    span = np.array([first, first + np.timedelta64(int(days * 86400), "s")])
-    core.require_cover(times.decimal_year(span, core.convention))
+    first, core, weather = draw_world(days, start, seed, main_field, conductivity)
     crust = harmonics.resize(bundled("WMMHR2025").parts["internal"][:1], crust_degree)
     crust[:, :, :_LOWEST_CRUSTAL_DEGREE] = 0
     resumes, skipped, length = _draw_gaps(seed, int(days * 86400 / cadence), cadence, gaps)
@@ -109,7 +112,7 @@ def simulate_mission(
         skipped,
         core,
         Model({"internal": crust}),
-        Weather.draw(seed, days * 86400, core.dipole_axis(first)),
+        weather,
         (ring_current, sq, aurora),
         noise,
         seed,
@@ -136,6 +139,17 @@ def simulate_mission(
         variables, xr.Coordinates(coords, indexes=None if time_index else {}), attrs
     )
     return tracks.assign_coords(NEC=schema.nec()).assign_attrs(mission="simulated Magsat")
+
+
+def draw_world(
+    days: float, start: Any, seed: int, main_field: ModelLike, conductivity: Any
+) -> tuple[np.datetime64, Model, Weather]:
+    """Give the first time, the core and the weather, which satellite and ground share."""
+    first, core = as_time(start), as_model(main_field)
+    span = np.array([first, first + np.timedelta64(int(days * 86400), "s")])
+    core.require_cover(times.decimal_year(span, core.convention))
+    layers = None if conductivity is None else as_profile(conductivity)
+    return first, core, Weather.draw(seed, days * 86400, core.dipole_axis(first), layers)
 
 
 def _draw_gaps(
@@ -179,8 +193,7 @@ class _Mission:
         seconds = ticks * (self.step * 1e-9)
         time = self.times(start, stop)["time"]
         latitude, hour_angle, radius = _orbit(seconds)
-        since_noon = time.view(np.int64) % (86400 * 10**9) / 240e9 - 180
-        longitude = geometry.wrap_longitude(hour_angle - since_noon)
+        longitude = geometry.wrap_longitude(hour_angle - degrees_since_noon(time))
         ring, sq, aurora = self.sources
         none = np.zeros((ticks.size, 3))
         parts = {
