@@ -2,49 +2,106 @@
 
 from __future__ import annotations
 
+import functools
+import math
 import re
-from collections.abc import Mapping
-from typing import Any
+import unicodedata
+from typing import NamedTuple
 
-import numpy as np
-
-from xmagsat.errors import InputError
-from xmagsat.schema.names import EARTH_RADIUS
-
-# quantity: its names, in lower case with everything but letters and digits removed.
+# quantity: its names, the surest first, in lower case and with only letters and digits.
 ALIASES = {
-    "time": ("time", "timestamp", "t", "epoch", "datetime", "utc", "mjd2000"),
-    "latitude": ("latitude", "lat", "geolat"),
-    "colatitude": ("colatitude", "colat", "theta"),
-    "longitude": ("longitude", "lon", "long", "phi", "geolon"),
-    "radius": ("radius", "r", "rad"),
-    "altitude": ("altitude", "alt", "geoalt"),
-    "B_NEC": ("bnec", "necvec"),
-    "B_N": ("bn", "n", "x", "bnorth", "north", "bnecn"),
-    "B_E": ("be", "e", "y", "beast", "east", "bphi", "bnece"),
-    "B_C": ("bc", "c", "z", "bcentre", "bcenter", "down", "bnecc"),
-    "B_r": ("br",),
-    "B_theta": ("btheta",),
-    "F": ("f", "fgmscal", "intensity"),
-    "spacecraft": ("spacecraft", "satellite", "sat"),
+    "time": "time timestamp epoch datetime timeutc utctime datetimeutc isotime utc ut t",
+    "date": "date utcdate dateutc yyyymmdd",
+    "year": "year yyyy yr",
+    "month": "month mon",
+    "day": "day dd",
+    "day_of_year": "dayofyear doy",
+    "hour": "hour hh hr hours",
+    "minute": "minute min minutes",
+    "second": "second sec ss seconds",
+    "latitude": "latitude geocentriclatitude geolat gclat lat glat",
+    "colatitude": "colatitude geocentriccolatitude colat theta",
+    "geodetic_latitude": "geodeticlatitude gdlat",
+    "longitude": "longitude geocentriclongitude geolon lon long lng glon phi",
+    "radius": "radius geocentricradius r rad",
+    "altitude": "altitude geoalt alt",
+    "geodetic_height": "geodeticheight geodeticaltitude ellipsoidalheight",
+    "height": "height elevation h",
+    "B_NEC": "bnec necvec b",
+    "B_N": "bn bnecn bnec0 bnorth north n",
+    "B_E": "be bnece bnec1 beast east e",
+    "B_C": "bc bnecc bnec2 bcentre bcenter centre center c",
+    "B_r": "br bradial",
+    "B_theta": "btheta bt",
+    "B_phi": "bphi bp",
+    "X": "bx x",
+    "Y": "by y",
+    "Z": "bz bdown bd down z",
+    "F": "f fgmscal intensity totalfield btotal btot bf bscalar",
+    "dB_NEC": "dbnec",
+    "dB_N": "dbn dbnecn",
+    "dB_E": "dbe dbnece",
+    "dB_C": "dbc dbnecc",
+    "dF": "df",
+    "spacecraft": "spacecraft satellite sat sc",
+    "attitude_flag": "attitudeflag attflag",
+    "Flags_F": "flagsf",
+    "Flags_B": "flagsb",
+    "Flags_q": "flagsq",
+    "Flags_Platform": "flagsplatform",
 }
 
-# A quantity that stands for another: name, sign and offset.
-EQUIVALENTS = {
-    "colatitude": ("latitude", -1, 90.0),
-    "altitude": ("radius", 1, EARTH_RADIUS),
-    "B_r": ("B_C", -1, 0.0),
-    "B_theta": ("B_N", -1, 0.0),
+# Names that say both that a column is the time and how it counts: (origin, unit). An origin
+# of None is the midnight of the day that the file, or the user, gives.
+TIME_SCALES: dict[str, tuple[str | None, str]] = {
+    **dict.fromkeys(("mjd2000", "md2000", "mjd2k"), ("2000-01-01", "days")),
+    "mjd": ("1858-11-17", "days"),
+    **dict.fromkeys(("jd", "juliandate"), ("-4713-11-24T12", "days")),
+    **dict.fromkeys(("unix", "unixtime", "posix"), ("1970-01-01", "seconds")),
+    "unixms": ("1970-01-01", "milliseconds"),
+    "excel": ("1899-12-30", "days"),
+    "cdfepoch": ("0000-01-01", "milliseconds"),
+    **dict.fromkeys(("decimalyear", "decyear"), (None, "years")),
+    **dict.fromkeys(("ms", "msec", "msofday", "msday", "milliseconds"), (None, "milliseconds")),
+    **dict.fromkeys(("sod", "secofday", "secondofday", "secondsofday"), (None, "seconds")),
+}
+# As the unit of a column that is known to be the time, these count too.
+TIME_UNITS = {
+    **TIME_SCALES,
+    **dict.fromkeys(("s", "sec", "seconds"), (None, "seconds")),
+    **dict.fromkeys(("h", "hr", "hours"), (None, "hours")),
+    **dict.fromkeys(("year", "years", "yr"), (None, "years")),
 }
 
-_LENGTH = {"km": 1.0, "m": 1e-3, "metre": 1e-3, "metres": 1e-3, "meter": 1e-3, "meters": 1e-3}
-_ANGLE = dict.fromkeys(("deg", "degree", "degrees", "degreesnorth", "degreeseast"), 1.0)
-_ANGLE |= dict.fromkeys(("rad", "radian", "radians"), 180 / np.pi)
-_FIELD = {"nt": 1.0, "gamma": 1.0, "pt": 1e-3, "ut": 1e3, "t": 1e9}
-UNITS: dict[str, Mapping[str, float]] = {
-    **dict.fromkeys(("latitude", "colatitude", "longitude"), _ANGLE),
-    **dict.fromkeys(("radius", "altitude"), _LENGTH),
-    **dict.fromkeys(("B_NEC", "B_N", "B_E", "B_C", "B_r", "B_theta", "F"), _FIELD),
+# vector: the sets of columns that make it, with their signs, the surest first.
+VECTORS = {
+    "B_NEC": (
+        {"B_N": 1, "B_E": 1, "B_C": 1},
+        {"B_theta": -1, "B_phi": 1, "B_r": -1},
+        {"X": 1, "Y": 1, "Z": 1},
+        {"B_N": 1, "B_E": 1, "Z": 1},
+    ),
+    "dB_NEC": ({"dB_N": 1, "dB_E": 1, "dB_C": 1},),
+}
+LATITUDES = ("latitude", "colatitude", "geodetic_latitude")
+VERTICALS = ("radius", "altitude", "geodetic_height", "height")
+FLAGS = ("attitude_flag", "Flags_F", "Flags_B", "Flags_q", "Flags_Platform")
+FIELDS = ("F", "dF", *VECTORS, *(p for sets in VECTORS.values() for one in sets for p in one))
+
+_LENGTH = dict.fromkeys(("km", "kilometre", "kilometres", "kilometer", "kilometers"), 1.0)
+_LENGTH |= dict.fromkeys(("m", "metre", "metres", "meter", "meters"), 1e-3) | {"re": 6371.2}
+_ANGLE = {
+    f"{word}{side}": 1.0
+    for word in ("deg", "degree", "degrees")
+    for side in ("", "n", "e", "north", "east")
+} | dict.fromkeys(("rad", "radian", "radians"), 180 / math.pi)
+_FIELD = dict.fromkeys(("nt", "nanotesla", "gamma", "gammas"), 1.0)
+_FIELD |= {"pt": 1e-3, "ut": 1e3, "microtesla": 1e3, "t": 1e9, "tesla": 1e9}
+_FIELD |= {"mg": 100.0, "g": 1e5, "gauss": 1e5}
+UNITS = {
+    **dict.fromkeys((*LATITUDES, "longitude"), _ANGLE),
+    **dict.fromkeys(VERTICALS, _LENGTH),
+    **dict.fromkeys(FIELDS, _FIELD),
 }
 
 # Anything outside these ranges is a fill value or damage, for a low Earth orbit.
@@ -53,40 +110,68 @@ POSSIBLE = {
     "longitude": (-360.0, 360.0),
     "radius": (6300.0, 9000.0),
     "F": (3000.0, 80_000.0),
+    "B_NEC": (3000.0, 80_000.0),
 }
+# A Dataset made in Python may hold a model's weak field, or positions off any orbit.
+CONCEIVABLE = POSSIBLE | {"radius": (1e-30, 60_000.0), "F": (1e-30, 8e4), "B_NEC": (1e-30, 8e4)}
+
+# What a file's name, or the product names inside it, say of mission and spacecraft.
+MISSIONS = {
+    r"SW_(?:OPER|FAST|RPRO)_MAG([ABC])_|^SW_([ABC])_|(?i:swarm[-_ ]?([ABC]))(?![A-Za-z])": "Swarm",
+    r"CH[-_]ME[-_]|(?i:^champ(?![a-z]))": "CHAMP",
+}
+
+_NAMES = {
+    name: (quantity, rank)
+    for quantity, names in ALIASES.items()
+    for rank, name in enumerate(names.split())
+} | dict.fromkeys(TIME_SCALES, ("time", 20))
+_SPELLED = {"μ": "u", "θ": "theta", "φ": "phi", "°": "deg", "γ": "gamma", "δ": "d"}
+
+
+class Match(NamedTuple):
+    """What a name stands for, how sure that is (0 is surest), and the unit that it gives."""
+
+    quantity: str
+    rank: int
+    unit: str | None
 
 
 def plain(name: str) -> str:
     """Reduce a name or a unit to lower-case letters and digits."""
-    return re.sub(r"[^a-z0-9]", "", name.lower().replace("µ", "u").replace("μ", "u"))
+    folded = unicodedata.normalize("NFKD", name).lower()
+    return re.sub(r"[^a-z0-9]", "", "".join(_SPELLED.get(letter, letter) for letter in folded))
 
 
-def recognise(name: str) -> str | None:
-    """Name the quantity that a column or variable holds, if it is known."""
-    return next((key for key, names in ALIASES.items() if plain(name) in names), None)
+def name_and_unit(label: str) -> tuple[str, str | None]:
+    """Split "radius [km]" or "radius (km)"."""
+    found = re.fullmatch(r"([^\[(]+)[\[(]([^\])]*)[\])]", label.strip())
+    return (found[1].strip(), found[2].strip()) if found else (label.strip(), None)
 
 
-def to_standard(quantity: str, values: Any, unit: str | None) -> tuple[str, Any]:
-    """Convert NumPy or dask values to the package's quantity and unit."""
-    if quantity in UNITS:
-        if unit and plain(unit):
-            if plain(unit) not in UNITS[quantity]:
-                raise InputError(
-                    f"{quantity} is in {unit!r}, which is none of {', '.join(UNITS[quantity])}."
-                )
-            factor = UNITS[quantity][plain(unit)]
-            values = values.astype(float) * factor if factor != 1 else values
-        elif quantity == "radius":
-            # No orbit is ambiguous between km and m, so each value can speak for itself.
-            values = np.where(values > 1e6, values / 1000, values)
-    if quantity in EQUIVALENTS:
-        quantity, sign, offset = EQUIVALENTS[quantity]
-        values = sign * values + offset
-    return quantity, values
+@functools.lru_cache(4096)
+def recognise(label: str) -> Match | None:
+    """Say what a column or variable holds, from a label like "Lat", "r [m]" or "radius_km"."""
+    name, unit = name_and_unit(label)
+    key = plain(name)
+    if key in _NAMES:
+        return Match(*_NAMES[key], key if key in TIME_SCALES else unit)
+    if (parts := re.fullmatch(r"(.+?)(?:[_ ]in)?[_ /]([^_ /]+)", name)) and plain(
+        parts[1]
+    ) in _NAMES:
+        quantity, rank = _NAMES[plain(parts[1])]
+        known = TIME_UNITS if quantity == "time" else UNITS.get(quantity, {})
+        # One letter after a field's name is a component or an index more often than a unit.
+        if plain(parts[2]) in known and not (quantity in FIELDS and len(parts[2]) == 1):
+            return Match(quantity, rank, parts[2])
+    return None
 
 
-def impossible(name: str, values: Any) -> Any:
-    """Mark the samples whose value no satellite can have measured."""
-    size = np.sqrt((values**2).sum(axis=-1)) if name == "B_NEC" else values
-    low, high = POSSIBLE["F" if name == "B_NEC" else name]
-    return (size < low) | (size > high)
+def mission_of(*names: str) -> tuple[str | None, str | None]:
+    """Name the mission and the spacecraft, as far as these file or product names tell."""
+    for pattern, mission in MISSIONS.items():
+        found = [one for name in names for one in re.finditer(pattern, name)]
+        if found:
+            letters = {one[one.lastindex].upper() for one in found if one.lastindex}
+            return mission, letters.pop() if len(letters) == 1 else None
+    return None, None
