@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.polynomial import polynomial
 
 from xmagsat import schema
 from xmagsat.errors import CoverageError, InputError
@@ -19,6 +20,9 @@ from xmagsat.kernels.legendre import MAX_DEGREE
 
 PARTS = {"internal": ("g", "h"), "external": ("q", "s")}
 
+RATE = "nT yr-1"
+
+_OPTIONAL = ("spline_order", "quantity", "epoch")
 _SLACK = 1e-9  # years by which rounding may put an end point outside a model
 
 
@@ -27,7 +31,8 @@ class Model:
     """Snapshots ``[time, cosine or sine, degree, order]`` of the internal and external parts.
 
     Between knots, which lie on every ``order - 1``-th snapshot, a model is the polynomial
-    through its snapshots. A static model has one snapshot and no ``years``.
+    through its snapshots. A static model has one snapshot and no ``years``. With a
+    ``quantity``, the "internal" part holds the harmonics of that scalar, not of a potential.
     """
 
     parts: Mapping[str, np.ndarray]
@@ -36,6 +41,9 @@ class Model:
     convention: str = "calendar"
     radius: float = schema.EARTH_RADIUS
     name: str = "the model"
+    units: str = "nT"
+    quantity: str | None = None
+    epoch: float | None = None
 
     @classmethod
     def from_dataset(cls, dataset: xr.Dataset) -> Model:
@@ -44,8 +52,15 @@ class Model:
         attrs = dataset.attrs
         if dataset.sizes.get("time") == 1:
             dataset = dataset.isel(time=0)
-        n, m = (np.asarray(dataset[dim], dtype=int) for dim in ("degree", "order"))
-        if not (n.size and m.size):
+        present = [name for pair in PARTS.values() for name in pair if name in dataset]
+        for name in present:
+            if set(dataset.variables[name].dims) - {"time"} != {"degree", "order"}:
+                raise InputError(
+                    f"{name} has dimensions {dataset[name].dims}, but coefficients lie on degree, "
+                    "order and perhaps time; select one set first."
+                )
+        n, m = (np.asarray(dataset[dim].values, dtype=int) for dim in ("degree", "order"))
+        if not (n.size and m.size and dataset.sizes.get("time", 1)):
             raise InputError("The coefficient set is empty; widen the selection.")
         schema.require_number("The highest degree", int(n.max()), 0, MAX_DEGREE, whole=True)
         if min(n.min(), m.min()) < 0:
@@ -54,20 +69,20 @@ class Model:
         parts = {}
         for part, names in PARTS.items():
             if any(name in dataset for name in names):
-                array = np.zeros((count, 2, size, max(size, m.max() + 1)))
+                array = parts[part] = np.zeros((count, 2, size, size))
                 for index, name in enumerate(names):
                     if name in dataset:
-                        values = dataset[name].transpose(..., "degree", "order").values
-                        array[:, index, n[:, None], m] = values
-                # where() and alignment leave NaN for terms that a set does not have.
-                parts[part] = np.tril(np.nan_to_num(array[..., :size]))
-                parts[part][:, 1, :, 0] = 0
+                        _place(dataset.variables[name], n, m, array[:, index])
+                array[:, 1, :, 0] = 0
         model = cls(
             parts,
             order=int(attrs.get("spline_order", 2)),
             convention=attrs.get("year_convention", "calendar"),
             radius=float(attrs.get("reference_radius", schema.EARTH_RADIUS)),
             name=attrs.get("name", "the model"),
+            units=dataset.variables[present[0]].attrs.get("units", "nT"),
+            quantity=attrs.get("quantity"),
+            epoch=attrs.get("epoch"),
         )
         if "time" not in dataset.dims:
             return model
@@ -90,15 +105,17 @@ class Model:
             array = harmonics.resize(snapshots, self.degree)
             for index, name in enumerate(PARTS[part]):
                 values = array[0, index] if self.years is None else array[:, index]
-                variables[name] = schema.variable(name, dims, values)
+                label = self.quantity and f"{('cosine', 'sine')[index]} term of {self.quantity}"
+                variables[name] = schema.variable(name, dims, values, self.units, label)
         coords = {dim: schema.variable(dim, dim, np.arange(self.degree + 1)) for dim in dims[-2:]}
         attrs = {
-            **{key: value for key, value in (attrs or {}).items() if key != "spline_order"},
+            **{key: value for key, value in (attrs or {}).items() if key not in _OPTIONAL},
             "name": self.name,
             "reference_radius": self.radius,
             "normalization": "Schmidt semi-normalised",
             "year_convention": self.convention,
         }
+        attrs |= {key: getattr(self, key) for key in ("quantity", "epoch") if getattr(self, key)}
         if self.years is not None:
             attrs["spline_order"] = self.order
             time = times.from_decimal_year(self.years, self.convention)
@@ -112,6 +129,33 @@ class Model:
     def degree(self) -> int:
         """The highest degree of either part."""
         return max(array.shape[-1] for array in self.parts.values()) - 1
+
+    def require_potential(self, *, rates: bool = False) -> Model:
+        """Refuse the harmonics of a scalar, and unless allowed a secular variation."""
+        if self.quantity:
+            raise InputError(
+                f"These are the harmonics of {self.quantity}, not the Gauss coefficients of a "
+                "field. For the field of a VIS grid, call .magsat.induce()."
+            )
+        if self.units == RATE and not rates:
+            raise InputError(f"{self.name} is a secular variation in nT/yr; give the field itself.")
+        return self
+
+    def rescaled(self, radius: float = schema.EARTH_RADIUS) -> Model:
+        """Describe the same field with another reference radius."""
+        if radius == self.radius or self.quantity:
+            return self
+        parts = {}
+        for part, array in self.parts.items():
+            n = np.arange(array.shape[-1])[:, None]
+            parts[part] = array * (self.radius / radius) ** (n + 2 if part == "internal" else 1 - n)
+        return replace(self, parts=parts, radius=radius)
+
+    def internal(self, time: Any = None) -> np.ndarray:
+        """Return the internal terms ``[2, degree, order]`` at one time, for the Earth's radius."""
+        if "internal" not in self.parts:
+            raise InputError(f"{self.name} has no internal coefficients g and h.")
+        return self.at(time).rescaled().parts["internal"][0]
 
     @cached_property
     def knots(self) -> np.ndarray:
@@ -131,12 +175,16 @@ class Model:
                 "or pass extrapolate=True to continue this one linearly."
             )
 
-    def piece(self, index: int) -> tuple[float, dict[str, np.ndarray]]:
+    def piece(self, index: int, rate: bool = False) -> tuple[float, dict[str, np.ndarray]]:
         """Return a piece's origin and its coefficients by powers of the years since then.
 
-        Pieces -1 and ``len(knots) - 1`` are the straight continuations beyond the ends.
+        Pieces -1 and ``len(knots) - 1`` are the straight continuations beyond the ends. With
+        ``rate`` the coefficients are those of the change per year.
         """
         assert self.years is not None
+        if rate:
+            origin, values = self.piece(index)
+            return origin, {part: polynomial.polyder(power) for part, power in values.items()}
         last, step = self.knots.size - 2, max(self.order - 1, 1)
         origin = float(self.knots[max(index, 0)])
         if self.order == 1:
@@ -156,8 +204,8 @@ class Model:
         """Find the piece that each decimal year lies in."""
         return np.searchsorted(self.knots, years, "right") - 1
 
-    def at(self, time: Any, extrapolate: bool = False) -> Model:
-        """Freeze the model at one time."""
+    def at(self, time: Any, extrapolate: bool = False, *, rate: bool = False) -> Model:
+        """Freeze the model, or the change per year of one that varies, at one time."""
         if self.years is None:
             return self
         if time is None:
@@ -165,10 +213,17 @@ class Model:
         year = times.decimal_year(np.array([as_time(time, self.convention)]), self.convention)
         if not extrapolate:
             self.require_cover(year)
-        origin, powers = self.piece(int(self.piece_index(year)[0]))
-        value = np.polynomial.polynomial.polyval
-        parts = {part: value(year[0] - origin, power)[None] for part, power in powers.items()}
-        return replace(self, parts=parts, years=None)
+        return self.at_year(float(year[0]), rate)
+
+    def at_year(self, year: float, rate: bool = False) -> Model:
+        """Freeze a model that varies at one of its own decimal years, inside its range or not."""
+        origin, powers = self.piece(int(self.piece_index(np.array(year))), rate)
+        parts = {
+            part: polynomial.polyval(year - origin, power)[None] for part, power in powers.items()
+        }
+        return replace(
+            self, parts=parts, years=None, units=RATE if rate else self.units, epoch=year
+        )
 
     def field(
         self,
@@ -177,8 +232,9 @@ class Model:
         radius: np.ndarray,
         time: np.ndarray | None = None,
         extrapolate: bool = False,
+        rate: bool = False,
     ) -> np.ndarray:
-        """Evaluate the field (n, 3) in nT at n points, each at its own time."""
+        """Evaluate the field (n, 3) in nT, or its ``rate``, at n points, each at its own time."""
         points = (latitude, longitude, radius)
         if self.years is None:
             return self._synthesize({part: array[0] for part, array in self.parts.items()}, points)
@@ -188,12 +244,12 @@ class Model:
             self.require_cover(years)
         ends = self.piece_index(np.array([years.min(initial=np.inf), years.max(initial=-np.inf)]))
         if ends[0] == ends[1] and not np.isnan(years).any():
-            origin, powers = self.piece(int(ends[0]))
+            origin, powers = self.piece(int(ends[0]), rate)
             return self._synthesize(powers, points, years - origin)
         out, pieces = np.full((years.size, 3), np.nan), self.piece_index(years)
         for index in np.unique(pieces[np.isfinite(years)]):
             rows = np.flatnonzero((pieces == index) & np.isfinite(years))
-            origin, powers = self.piece(int(index))
+            origin, powers = self.piece(int(index), rate)
             out[rows] = self._synthesize(powers, [x[rows] for x in points], years[rows] - origin)
         return out
 
@@ -220,6 +276,20 @@ class Model:
         terms = self.at(time).parts["internal"][0]
         moment = np.array([terms[0, 1, 1], terms[1, 1, 1], terms[0, 1, 0]])
         return -moment / np.linalg.norm(moment)
+
+
+def _place(terms: xr.Variable, n: np.ndarray, m: np.ndarray, out: np.ndarray) -> None:
+    """Copy the terms that exist into ``out[time, degree, order]``."""
+    values = terms.transpose(..., "degree", "order").values
+    if np.isinf(values).any():
+        raise InputError("The coefficient set holds infinite values.")
+    # where() and alignment leave NaN for terms that a set does not have.
+    values = np.where(np.isnan(values) | (m > n[:, None]), 0.0, values)
+    if np.array_equal(n, m) and np.array_equal(n, np.arange(out.shape[-1])):
+        out[:] = values
+    else:
+        inside = m < out.shape[-1]
+        out[:, n[:, None], m[inside]] = values[..., inside]
 
 
 def as_time(value: Any, convention: str = "calendar") -> np.datetime64:
@@ -277,7 +347,7 @@ def band(model: xr.Dataset, low: int = 1, high: int | None = None) -> xr.Dataset
         Coefficients that are zero below ``low`` and end at ``high``, or at the model's last
         degree if that is lower.
     """
-    top = int(model["degree"].max())
+    top = int(model["degree"].values.max(initial=0))
     schema.require_number("low", low, 0, top, whole=True)
     high = top if high is None else high
     schema.require_number("high", high, low, whole=True)

@@ -4,20 +4,27 @@ from __future__ import annotations
 
 import functools
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from importlib import resources
+from importlib.metadata import EntryPoint
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from xmagsat import schema
+from xmagsat._engine import plugins, stores
 from xmagsat._engine.text import PathLike, read_text
-from xmagsat.coefficients._formats import read_shc
-from xmagsat.coefficients._model import Model
-from xmagsat.errors import InputError, StorageError
+from xmagsat.coefficients._formats import SIMULATED, read_model, read_shc
+from xmagsat.coefficients._model import Model, as_time
+from xmagsat.errors import InputError, KindError, StorageError
 from xmagsat.kernels.times import YEAR_CONVENTIONS
 
 ModelLike = xr.Dataset | PathLike
+
+_EPOCH = 2000.0  # midway between Magsat and Swarm, for input that has no date
 
 BUNDLED = {
     "IGRF14": (
@@ -34,15 +41,16 @@ BUNDLED = {
 
 @schema.operation()
 def open_coefficients(name_or_path: PathLike, *, years: str | None = None) -> xr.Dataset:
-    """Open a bundled field model or a coefficient file.
+    """Open a named field model, a coefficient file or a store of coefficients.
 
     Parameters
     ----------
     name_or_path : str or path
-        "IGRF14", "WMMHR2025", or an SHC file.
+        "IGRF14", "WMMHR2025" or a model that a plugin adds; a file in the SHC, IGRF table, WMM
+        COF, GSFC or plain ``n m g h`` layout, which may be gzipped; or what `save` wrote.
     years : {"calendar", "julian"}, optional
-        How the file's decimal years count: as fractions of the calendar year, or as 365.25 days
-        from 2000. By default CHAOS and other splines above order 2 are julian.
+        How a text file's decimal years count: as fractions of the calendar year, or as 365.25
+        days from 2000. By default CHAOS and other SHC splines above order 2 are julian.
 
     Returns
     -------
@@ -56,17 +64,58 @@ def open_coefficients(name_or_path: PathLike, *, years: str | None = None) -> xr
         raise InputError(
             f"A model is a name, a path or a Dataset of coefficients, not {name_or_path!r}."
         )
-    key = str(name_or_path).upper().replace("-", "")
-    attrs = {}
+    key = _plain(str(name_or_path))
     if key in BUNDLED:
-        model, attrs["references"] = bundled(key), BUNDLED[key][1]
-    elif Path(name_or_path).exists():
-        model = replace(read_shc(read_text(name_or_path)), name=Path(name_or_path).stem)
-    else:
-        raise StorageError(
-            f"{str(name_or_path)!r} is neither a file nor a named model ({', '.join(BUNDLED)})."
-        )
+        return _as_dataset(bundled(key), years, {"references": BUNDLED[key][1]})
+    if "://" in str(name_or_path) or os.path.exists(name_or_path):  # noqa: PTH110
+        return _open_path(name_or_path, years)
+    offered = plugins.installed(plugins.MODELS)
+    for name, point in offered.items():
+        if _plain(name) == key:
+            return _open_plugin(point, years).assign_attrs(name=name)
+    raise StorageError(
+        f"{str(name_or_path)!r} is neither a file nor a named model "
+        f"({', '.join([*BUNDLED, *offered])})."
+    )
+
+
+def _plain(name: str) -> str:
+    return name.upper().replace("-", "")
+
+
+def _as_dataset(model: Model, years: str | None, attrs: Mapping[str, Any]) -> xr.Dataset:
     return replace(model, convention=years or model.convention).to_dataset(attrs)
+
+
+def _open_path(path: PathLike, years: str | None) -> xr.Dataset:
+    name = Path(Path(path).name.removesuffix(".gz")).stem
+    if stores.is_store(path):
+        with stores.open_store(path) as stored:
+            return _checked(stored, years, f"The store {path}", name)
+    text = read_text(path)
+    attrs = {"simulated": SIMULATED[2:]} if SIMULATED in text.content[:4000] else {}
+    return _as_dataset(replace(read_model(text), name=name), years, attrs)
+
+
+def _open_plugin(point: EntryPoint, years: str | None) -> xr.Dataset:
+    origin = f"The plugin model {point.name!r} ({point.value})"
+    try:
+        found = point.load()()
+    except Exception as error:
+        raise StorageError(f"{origin} failed: {error!r}. Mend or remove its package.") from error
+    if isinstance(found, str | os.PathLike):
+        return _open_path(found, years)
+    return _checked(found, years, origin, point.name)
+
+
+def _checked(found: Any, years: str | None, origin: str, name: str) -> xr.Dataset:
+    kind = schema.find_kind(found) if isinstance(found, xr.Dataset) else type(found).__name__
+    if kind != "coefficients":
+        raise KindError(f"{origin} holds {kind or 'an unknown kind'}, not coefficients.")
+    if years is not None:
+        raise InputError(f"{origin} has dates, not decimal years; leave out years=.")
+    schema.require_memory(3.0 * found.nbytes, origin, "Open it with xarray and select a part.")
+    return found.compute().assign_attrs({"name": name} | found.attrs)
 
 
 @functools.cache
@@ -77,5 +126,26 @@ def bundled(name: str) -> Model:
 
 
 def as_model(model: ModelLike) -> Model:
+    """Resolve a Dataset, a name or a path that must describe a magnetic field."""
+    return Model.from_dataset(as_dataset(model)).require_potential()
+
+
+def dated_field(model: ModelLike, time: Any, dataset: xr.Dataset) -> tuple[np.ndarray, str]:
+    """Freeze a main field for a Dataset; return its internal terms and a name with the date.
+
+    Without a time it takes the Dataset's own, else the date in the model nearest to 2000.0.
+    """
+    source = as_model(model)
+    if source.years is None:
+        return source.internal(), source.name + (f" at {source.epoch:.1f}" if source.epoch else "")
+    if time is None and "time" in dataset.coords and not dataset["time"].ndim:
+        time = dataset["time"]
+    elif time is None:
+        time = float(np.clip(_EPOCH, source.years[0], source.years[-1]))
+    day = as_time(time, source.convention).astype("datetime64[D]")
+    return source.internal(time), f"{source.name} at {day}"
+
+
+def as_dataset(model: ModelLike) -> xr.Dataset:
     """Resolve a Dataset, a name or a path."""
-    return Model.from_dataset(model if isinstance(model, xr.Dataset) else open_coefficients(model))
+    return model if isinstance(model, xr.Dataset) else open_coefficients(model)

@@ -13,13 +13,20 @@ from xmagsat import schema
 from xmagsat._engine.chunks import Block
 from xmagsat._engine.points import map_points
 from xmagsat._engine.rows import time_in_memory
-from xmagsat.coefficients._model import Model, as_time
+from xmagsat.coefficients._model import RATE, Model, as_time
+from xmagsat.coefficients._open import ModelLike, as_model
 from xmagsat.errors import InputError
-from xmagsat.kernels import times
+from xmagsat.kernels import times, transforms
 
 
 @schema.operation("coefficients")
-def evaluate(model: xr.Dataset, points: xr.Dataset, *, extrapolate: bool = False) -> xr.Dataset:
+def evaluate(
+    model: xr.Dataset,
+    points: xr.Dataset,
+    *,
+    main_field: ModelLike | None = None,
+    extrapolate: bool = False,
+) -> xr.Dataset:
     """Evaluate a model point by point, each point at its own time.
 
     Parameters
@@ -30,6 +37,8 @@ def evaluate(model: xr.Dataset, points: xr.Dataset, *, extrapolate: bool = False
         Geocentric ``latitude`` and ``longitude`` (degrees), ``radius`` (km), and ``time`` if
         the model varies. They are broadcast against each other by dimension name. Lazy points
         give a lazy result.
+    main_field : xarray.Dataset, str or path, optional
+        Also give the scalar anomaly ``dF``: the component along this field.
     extrapolate : bool
         Continue the model linearly beyond its range instead of raising.
 
@@ -37,12 +46,15 @@ def evaluate(model: xr.Dataset, points: xr.Dataset, *, extrapolate: bool = False
     -------
     xarray.Dataset
         ``B_NEC`` in nT at the points. At a pole, north and east are the limits along the
-        point's meridian.
+        point's meridian. The harmonics of a scalar give that scalar.
     """
     source = Model.from_dataset(model)
-    timed = check_times([source], points, extrapolate)
-    function = functools.partial(total_field, [source], extrapolate)
-    return map_points(function, points, "evaluate", timed=timed)
+    if source.quantity and main_field is None:
+        return _scalar_at(source, points)
+    result = _field_at(source.require_potential(rates=True), points, extrapolate)
+    if main_field is None:
+        return result
+    return _with_anomaly(result, _field_at(as_model(main_field), points, extrapolate))
 
 
 @schema.operation("coefficients")
@@ -53,6 +65,7 @@ def to_grid(
     altitude: float = 400,
     *,
     time: Any = None,
+    main_field: ModelLike | None = None,
     extrapolate: bool = False,
 ) -> xr.Dataset:
     """Evaluate a model on a grid.
@@ -68,22 +81,83 @@ def to_grid(
     altitude : float
         Height in km above the sphere of radius 6371.2 km.
     time : str, datetime-like or float, optional
-        Needed for a model that varies.
+        Needed for a model or a main field that varies.
+    main_field : xarray.Dataset, str or path, optional
+        Also give the scalar anomaly ``dF``: the component along this field.
     extrapolate : bool
         Continue the model linearly beyond its range instead of raising.
 
     Returns
     -------
     xarray.Dataset
-        A grid of ``B_NEC`` in nT.
+        A grid of ``B_NEC`` in nT. The harmonics of a scalar give that scalar, at no altitude.
     """
     source = Model.from_dataset(model)
-    latitude, longitude = schema.grid_axes(region, spacing, 100)
-    nodes = schema.grid_dataset({}, latitude, longitude, schema.grid_radius(altitude))
-    grid = evaluate(source.at(time, extrapolate).to_dataset(), nodes)
+    axes = schema.grid_axes(region, spacing, 100)
+    radius = schema.grid_radius(altitude)
+    schema.require_memory(
+        100.0 * (axes[0].size + axes[1].size) * source.degree,
+        f"Degree {source.degree} on {axes[0].size:,} by {axes[1].size:,} nodes",
+        "Choose a larger spacing.",
+    )
+    if source.quantity and main_field is None:
+        values = transforms.synthesize_scalar(source.internal(time), *axes)
+        scalar = schema.variable(source.quantity, ("latitude", "longitude"), values, source.units)
+        return schema.grid_dataset({source.quantity: scalar}, *axes, schema.EARTH_RADIUS)
+    grid = _field_on(source.require_potential(rates=True).at(time, extrapolate), *axes, radius)
+    if main_field is not None:
+        main = as_model(main_field).at(time, extrapolate)
+        grid = _with_anomaly(grid, _field_on(main, *axes, radius))
     if time is None:
         return grid
     return grid.assign_coords(time=schema.variable("time", (), as_time(time, source.convention)))
+
+
+def _field_on(
+    model: Model, latitude: np.ndarray, longitude: np.ndarray, radius: float
+) -> xr.Dataset:
+    fields = [
+        transforms.synthesize_field(
+            terms[0], latitude, longitude, model.radius / radius, external=part == "external"
+        )
+        for part, terms in model.parts.items()
+    ]
+    field = np.moveaxis(sum(fields[1:], fields[0]), 0, -1)
+    variable = schema.variable("B_NEC", ("latitude", "longitude", "NEC"), field, *_labels(model))
+    return schema.grid_dataset({"B_NEC": variable}, latitude, longitude, radius)
+
+
+def _field_at(model: Model, points: xr.Dataset, extrapolate: bool) -> xr.Dataset:
+    timed = isinstance(points, xr.Dataset) and check_times([model], points, extrapolate)
+    function = functools.partial(total_field, [model], extrapolate)
+    result = map_points(function, points, "evaluate", timed=timed)
+    field = result["B_NEC"]
+    return result.assign(B_NEC=schema.variable("B_NEC", field.dims, field.data, *_labels(model)))
+
+
+def _labels(model: Model) -> tuple[str, str | None]:
+    return model.units, "secular variation" if model.units == RATE else None
+
+
+def _scalar_at(model: Model, points: xr.Dataset) -> xr.Dataset:
+    """Evaluate a scalar as the downward field of a potential on its own reference sphere."""
+    terms = model.internal()
+    n = np.arange(terms.shape[-1])[:, None]
+    potential = Model({"internal": (terms / -(n + 1))[None]})
+    if isinstance(points, xr.Dataset):
+        points = points.assign_coords(radius=schema.variable("radius", (), potential.radius))
+    down = _field_at(potential, points, False)["B_NEC"].sel(NEC="C", drop=True)
+    name = str(model.quantity)
+    values = schema.variable(name, down.dims, down.data + terms[0, 0, 0], model.units)
+    return down.coords.to_dataset().assign({name: values})
+
+
+def _with_anomaly(result: xr.Dataset, main: xr.Dataset) -> xr.Dataset:
+    field, inducing = result.variables["B_NEC"], main.variables["B_NEC"]
+    length = (inducing**2).sum("NEC", skipna=False) ** 0.5
+    along = (field * inducing).sum("NEC", skipna=False) / length.where(length > 0)
+    anomaly = schema.variable("dF", along.dims, along.data, field.attrs["units"])
+    return result.assign_coords(main.coords).assign(dF=anomaly)
 
 
 def check_times(models: Sequence[Model], points: xr.Dataset, extrapolate: bool) -> bool:

@@ -1,0 +1,96 @@
+"""Sums, differences and rates of change of models."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import xarray as xr
+
+from xmagsat import schema
+from xmagsat.coefficients._combine import combine
+from xmagsat.coefficients._model import Model, as_time
+from xmagsat.coefficients._open import ModelLike, as_dataset
+from xmagsat.coefficients._spectra import simulated
+from xmagsat.errors import InputError
+
+
+@schema.operation("coefficients")
+def add(model: xr.Dataset, other: ModelLike) -> xr.Dataset:
+    """Add two models, whatever their degrees, reference radii and times.
+
+    Terms that one lacks count as zero, whereas xarray's ``+`` keeps only the degrees and times
+    that both have.
+
+    Parameters
+    ----------
+    model : xarray.Dataset
+        Coefficients.
+    other : xarray.Dataset, str or path
+        The second model.
+
+    Returns
+    -------
+    xarray.Dataset
+        Coefficients to the higher degree, at the first model's reference radius. If both vary,
+        the sum covers the years that they share, on the knots of both.
+    """
+    return _combined(model, as_dataset(other), 1)
+
+
+@schema.operation("coefficients")
+def subtract(model: xr.Dataset, other: ModelLike) -> xr.Dataset:
+    """Subtract a model from this one, whatever their degrees, reference radii and times.
+
+    Parameters
+    ----------
+    model : xarray.Dataset
+        Coefficients.
+    other : xarray.Dataset, str or path
+        The model to take away.
+
+    Returns
+    -------
+    xarray.Dataset
+        The difference, laid out as by `add`.
+    """
+    return _combined(model, as_dataset(other), -1)
+
+
+@schema.operation("coefficients")
+def secular_variation(model: xr.Dataset, time: Any, *, extrapolate: bool = False) -> xr.Dataset:
+    """Differentiate a model's spline in time.
+
+    Parameters
+    ----------
+    model : xarray.Dataset
+        Coefficients that vary.
+    time : str, datetime-like or float
+        When. On a knot of a piecewise linear model, the rate is that of the years which follow.
+    extrapolate : bool
+        Beyond the model's range, give the rate at its end instead of raising.
+
+    Returns
+    -------
+    xarray.Dataset
+        Static coefficients in nT per year, for `evaluate`, `to_grid` and `spectrum`.
+    """
+    source = require_varying(Model.from_dataset(model))
+    moment = schema.variable("time", (), as_time(time, source.convention))
+    rate = source.at(time, extrapolate, rate=True)
+    return rate.to_dataset(model.attrs).assign_coords(time=moment)
+
+
+def require_varying(model: Model) -> Model:
+    """Refuse a model that has no secular variation to give."""
+    if model.years is None:
+        raise InputError(
+            f"{model.name} is static, so it has no secular variation; use the model as it was "
+            "before .magsat.at(time)."
+        )
+    return model.require_potential()
+
+
+def _combined(model: xr.Dataset, other: xr.Dataset, sign: int) -> xr.Dataset:
+    total = combine(Model.from_dataset(model), Model.from_dataset(other), sign)
+    cited = dict.fromkeys(filter(None, (item.attrs.get("references") for item in (model, other))))
+    return total.to_dataset(simulated(other) | ({"references": "; ".join(cited)} if cited else {}))

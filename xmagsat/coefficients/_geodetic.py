@@ -1,0 +1,132 @@
+"""The magnetic elements at geodetic positions."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xmagsat import schema
+from xmagsat._engine.chunks import Block
+from xmagsat._engine.points import map_points
+from xmagsat.coefficients._algebra import require_varying
+from xmagsat.coefficients._model import Model, as_time
+from xmagsat.coefficients._synthesis import check_times
+from xmagsat.errors import InputError
+from xmagsat.kernels.geometry import change_vertical, geodetic_to_geocentric
+
+_ELEMENTS = {
+    "X": ("nT", "northward field"),
+    "Y": ("nT", "eastward field"),
+    "Z": ("nT", "field along the downward normal of the ellipsoid"),
+    "H": ("nT", "horizontal intensity"),
+    "F": ("nT", "intensity"),
+    "D": ("degree", "declination, positive east"),
+    "I": ("degree", "inclination, positive down"),
+}
+
+
+@schema.operation("coefficients")
+def evaluate_geodetic(
+    model: xr.Dataset,
+    latitude: Any,
+    longitude: Any,
+    height: Any = 0.0,
+    time: Any = None,
+    *,
+    rates: bool = False,
+    extrapolate: bool = False,
+) -> xr.Dataset:
+    """Evaluate the magnetic elements at positions given on the WGS 84 ellipsoid.
+
+    Each argument is a single value, a sequence with a value per point, or a DataArray.
+    DataArrays are broadcast by dimension name, and lazy ones give a lazy result.
+
+    Parameters
+    ----------
+    model : xarray.Dataset
+        Coefficients.
+    latitude, longitude : float, array-like or xarray.DataArray
+        Geodetic, in degrees.
+    height : float, array-like or xarray.DataArray
+        Above the ellipsoid, in km.
+    time : str, datetime-like, float, array-like or xarray.DataArray, optional
+        UTC times or decimal years; needed for a model that varies.
+    rates : bool
+        Also give each element's change per year, as ``X_rate`` and so on.
+    extrapolate : bool
+        Continue the model linearly beyond its range instead of raising.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``X``, ``Y``, ``Z``, ``H`` and ``F`` in nT in the geodetic frame, and declination ``D``
+        and inclination ``I`` in degrees.
+    """
+    source = Model.from_dataset(model).require_potential()
+    if rates:
+        require_varying(source)
+    given = {"latitude": latitude, "longitude": longitude, "radius": height}
+    given |= {} if time is None else {"time": time}
+    arrays = {name: _labelled(name, value, source) for name, value in given.items()}
+    try:
+        aligned = xr.align(*arrays.values(), join="exact")
+    except ValueError as error:
+        raise InputError(f"The positions and times do not match point by point: {error}") from None
+    # The engine passes the height on under the name of the radius.
+    points = xr.Dataset(coords={name: item.variable for name, item in arrays.items()})
+    timed = check_times([source], points, extrapolate)
+
+    def components(rate: bool) -> list[xr.Variable]:
+        function = functools.partial(_field, source, extrapolate, rate)
+        field = map_points(function, points, "evaluate_geodetic", timed=timed)["B_NEC"].variable
+        return [field.isel(NEC=index) for index in range(3)]
+
+    x, y, z = components(False)
+    h, f = (x**2 + y**2) ** 0.5, (x**2 + y**2 + z**2) ** 0.5
+    values: list[Any] = [x, y, z, h, f, np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, h))]
+    result = {
+        name: schema.variable(name, x.dims, value.data, *_ELEMENTS[name])
+        for name, value in zip(_ELEMENTS, values, strict=True)
+    }
+    if rates:
+        dx, dy, dz = components(True)
+        dh, df = (x * dx + y * dy) / h, (x * dx + y * dy + z * dz) / f
+        angles = [np.degrees((x * dy - y * dx) / h**2), np.degrees((h * dz - z * dh) / f**2)]
+        values = [dx, dy, dz, dh, df, *angles]
+        for (name, (units, label)), value in zip(_ELEMENTS.items(), values, strict=True):
+            described = (f"{units} yr-1", f"rate of change of {label}")
+            result[f"{name}_rate"] = schema.variable(name, x.dims, value.data, *described)
+    coords = {
+        dim: item[dim].variable for item in aligned for dim in item.dims if dim in item.coords
+    }
+    labels = {"latitude": (None, "geodetic latitude"), "radius": ("km", "height above WGS 84")}
+    for name, item in arrays.items():
+        variable = schema.variable(name, item.dims, item.data, *labels.get(name, ()))
+        coords["height" if name == "radius" else name] = variable
+    return xr.Dataset(result, coords)
+
+
+def _labelled(name: str, value: Any, model: Model) -> xr.DataArray:
+    spoken = "height" if name == "radius" else name
+    if not isinstance(value, xr.DataArray):
+        if np.ndim(value) > 1:
+            raise InputError(f"{spoken} has several axes; give it as a DataArray, to name them.")
+        value = xr.DataArray(np.asarray(value), dims=("point",)[: np.ndim(value)])
+    if name == "time" and value.dtype.kind != "M":
+        stamps = [as_time(item, model.convention) for item in value.values.ravel().tolist()]
+        return value.copy(data=np.array(stamps, "datetime64[ns]").reshape(value.shape))
+    if name != "time" and value.dtype.kind not in "fiu":
+        raise InputError(f"{spoken} must be numbers, not values of type {value.dtype}.")
+    return value
+
+
+def _field(model: Model, extrapolate: bool, rate: bool, block: Block) -> np.ndarray:
+    geodetic, height = block["latitude"].astype(float), block["radius"].astype(float)
+    if (np.abs(geodetic) > 90).any() or ((height < -3000) | (height > 50_000)).any():
+        raise InputError("latitude must lie within ±90°, and height from -3000 to 50,000 km.")
+    latitude, radius = geodetic_to_geocentric(geodetic, height)
+    field = model.field(latitude, block["longitude"], radius, block.get("time"), extrapolate, rate)
+    return change_vertical(field, latitude, geodetic)

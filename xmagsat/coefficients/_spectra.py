@@ -1,0 +1,112 @@
+"""Power and correlation by degree."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xmagsat import schema
+from xmagsat.coefficients._combine import require_alike
+from xmagsat.coefficients._model import PARTS, RATE, Model
+from xmagsat.coefficients._open import ModelLike, as_dataset
+from xmagsat.errors import InputError
+from xmagsat.kernels.harmonics import resize
+
+
+@schema.operation("coefficients")
+def spectrum(
+    model: xr.Dataset, radius: float | None = None, *, time: Any = None, part: str = "internal"
+) -> xr.DataArray:
+    """Compute the Lowes spectrum: each degree's mean square field on a sphere.
+
+    For internal terms it is (n + 1) (a/r)^(2n + 4) Σ (g² + h²), and for external ones
+    n (r/a)^(2n - 2) Σ (q² + s²). The harmonics of a scalar give its mean square by degree.
+
+    Parameters
+    ----------
+    model : xarray.Dataset
+        Coefficients.
+    radius : float, optional
+        Distance from the Earth's centre in km; by default the model's reference radius.
+    time : str, datetime-like or float, optional
+        Without it, a model that varies gives a spectrum for each of its times.
+    part : {"internal", "external"}
+        Which sources.
+
+    Returns
+    -------
+    xarray.DataArray
+        Power in nT² on ``degree``, from degree 1.
+    """
+    schema.require_choice("part", part, PARTS)
+    source = Model.from_dataset(model)
+    if part not in source.parts:
+        raise InputError(
+            f"{source.name} has no {part} terms; pass part={next(iter(source.parts))!r}."
+        )
+    if source.quantity and radius is not None:
+        raise InputError(f"The harmonics of {source.quantity} have no radius; leave it out.")
+    radius = source.radius if radius is None else radius
+    schema.require_number("radius (km from the Earth's centre)", radius, 1200, 1e6)
+    source = source if time is None else source.at(time)
+    with np.errstate(over="ignore", invalid="ignore"):
+        squares = np.square(source.rescaled(radius).parts[part]).sum(axis=(1, 3))
+    n = np.arange(squares.shape[-1])
+    units = {"nT": "nT2", RATE: "nT2 yr-2", "1": "1"}.get(source.units, f"({source.units})2")
+    if source.quantity:
+        power, label = squares / (2 * n + 1), f"mean square of {source.quantity}"
+    else:
+        power, label = squares * (n + (part == "internal")), "mean square field"
+    result = by_degree("spectrum", power[0] if source.years is None else power, units, label)
+    if source.years is not None:
+        result = result.assign_coords(time=model["time"].variable)
+    if not source.quantity:
+        result = result.assign_coords(radius=schema.variable("radius", (), float(radius)))
+    return result.assign_attrs(name=source.name)
+
+
+@schema.operation("coefficients")
+def correlation(model: xr.Dataset, other: ModelLike, *, time: Any = None) -> xr.DataArray:
+    """Correlate the internal coefficients of two models, degree by degree.
+
+    The correlation is Σ (g g' + h h') / sqrt(Σ (g² + h²) Σ (g'² + h'²)) over the orders.
+
+    Parameters
+    ----------
+    model : xarray.Dataset
+        Coefficients.
+    other : xarray.Dataset, str or path
+        The second model.
+    time : str, datetime-like or float, optional
+        Needed if either varies.
+
+    Returns
+    -------
+    xarray.DataArray
+        Values from -1 to 1 on the degrees that both reach; NaN where either has no power.
+    """
+    first, second = Model.from_dataset(model), Model.from_dataset(as_dataset(other))
+    require_alike(first, second)
+    a, b = first.internal(time), second.internal(time)
+    degree = min(a.shape[-1], b.shape[-1]) - 1
+    a, b = resize(a, degree), resize(b, degree)
+    scale = np.sqrt((a * a).sum(axis=(0, 2))) * np.sqrt((b * b).sum(axis=(0, 2)))
+    values = (a * b).sum(axis=(0, 2)) / np.where(scale > 0, scale, np.nan)
+    result = by_degree("correlation", np.clip(values, -1, 1), "1", "degree correlation")
+    return result.assign_attrs(name=f"{first.name} with {second.name}", **simulated(other))
+
+
+def by_degree(name: str, values: np.ndarray, units: str, label: str) -> xr.DataArray:
+    """Label values ``[time, degree]`` or ``[degree]``, leaving out degree 0."""
+    dims = ("time", "degree")[-values.ndim :]
+    degree = schema.variable("degree", "degree", np.arange(1, values.shape[-1]))
+    data = schema.variable(name, dims, values[..., 1:], units, label)
+    return xr.DataArray(data, {"degree": degree}, name=name)
+
+
+def simulated(*inputs: Any) -> dict[str, Any]:
+    """Return the mark of simulated data, if any of the inputs bears it."""
+    marks = [getattr(item, "attrs", {}).get("simulated") for item in inputs]
+    return next(({"simulated": mark} for mark in marks if mark), {})

@@ -1,0 +1,202 @@
+"""Grids as text: one node to a line, and the tables of CRUST2.0."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from xmagsat import schema
+from xmagsat._engine.text import Line, PathLike, Text, delimiter_of, read_text, split
+from xmagsat.errors import InputError
+from xmagsat.schema.aliases import ALIASES, plain
+
+LAYERS = (
+    *("ice", "water", "soft_sediments", "hard_sediments"),
+    *("upper_crust", "middle_crust", "lower_crust"),
+)
+
+_PLANE = ("latitude", "longitude")
+_AXES = {
+    "latitude": (*ALIASES["latitude"], "y", "degreesnorth", "degreenorth"),
+    "longitude": (*ALIASES["longitude"], "x", "degreeseast", "degreeeast"),
+}
+_UNIT = re.compile(r"\s*[(\[]([^)\]]*)[)\]]")
+_CODE = re.compile(r"[A-Z][0-9A-Z]", re.I | re.A)
+_TITLE = 200  # lines that may stand above the numbers
+_SPARSEST = 20  # nodes of the grid to each line, past which the points are scattered
+
+
+def axis_named(name: str) -> str | None:
+    """Say whether a name, with or without units, means latitude or longitude."""
+    word = plain(_UNIT.sub("", name))
+    return next((axis for axis, names in _AXES.items() if word in names), None)
+
+
+def read_grid_text(
+    text: Text, path: PathLike, columns: Sequence[str] | None, key: PathLike | None
+) -> xr.Dataset:
+    """Recognise the layout of a grid in text and read it."""
+    for index, line in enumerate(text.lines[:_TITLE]):
+        values = text.numbers(line)
+        if not values or len(values) < 2:
+            continue
+        below = text.fields(text.lines[index + 1]) if index + 1 < len(text.lines) else []
+        if len(below) > 3 and all(map(_CODE.fullmatch, below[1:4])):
+            return _read_types(text, index, path, key)
+        if key is not None:
+            raise InputError(f"key is for CRUST2.0's table of types, which {text.name} is not.")
+        return _read_nodes(text, index, len(values), columns)
+    raise text.error(None, "is not a netCDF or GMT grid, and has no lines of longitude latitude z.")
+
+
+def _read_nodes(text: Text, start: int, width: int, columns: Sequence[str] | None) -> xr.Dataset:
+    if columns is None:
+        columns = _header(text, start, width)
+    elif isinstance(columns, str) or len(columns) != width:
+        raise InputError(f"columns must be a list of {width} names, one for each in {text.name}.")
+    names = _column_names(columns)
+    if names is None:
+        raise InputError("columns must name latitude, longitude and the values, each once.")
+    lines = [
+        line
+        for line in text.lines[start:]
+        if not line.text.lstrip(' "').startswith(("#", "%", ">"))
+    ]
+    table = dict(zip(names, text.table(lines, width).T, strict=True))
+    for axis in _PLANE:
+        if np.isnan(table[axis]).any():
+            raise text.error(lines[np.isnan(table[axis]).argmax()], f"the {axis} is missing.")
+    (latitude, row), (longitude, column) = (
+        np.unique(table[x], return_inverse=True) for x in _PLANE
+    )
+    size = latitude.size * longitude.size
+    if size > _SPARSEST * len(lines) or min(latitude.size, longitude.size) < 2:
+        raise text.error(
+            None,
+            f"its {len(lines):,} points have {latitude.size:,} latitudes and {longitude.size:,} "
+            "longitudes, so they are no grid. Grid them first.",
+        )
+    place = row * longitude.size + column
+    variables = {}
+    for name, given in zip(names, columns, strict=True):
+        if name in _PLANE:
+            continue
+        values = np.full(size, np.nan)
+        values[place] = table[name]
+        clash = ~np.isclose(values[place], table[name], 0, 0, equal_nan=True)
+        if clash.any():
+            raise text.error(lines[clash.argmax()], "a later line gives this node another value.")
+        unit = _UNIT.search(given)
+        shaped = values.reshape(latitude.size, longitude.size)
+        variables[name] = schema.variable(name, _PLANE, shaped, unit[1] if unit else None)
+    absent = size - np.unique(place).size
+    if absent:
+        schema.warn(
+            f"{text.name} has no line for {absent:,} of its {size:,} nodes, which are NaN. If it "
+            "should be complete, it is cut or damaged."
+        )
+    return xr.Dataset(variables, {"latitude": latitude, "longitude": longitude})
+
+
+def _header(text: Text, start: int, width: int) -> list[str]:
+    """Find the columns' names above the numbers, or give the usual three."""
+    for line in reversed(text.lines[max(start - 3, 0) : start]):
+        bare = line.text.lstrip("#% ")
+        delimiter = delimiter_of(bare)
+        bare = bare if delimiter else _UNIT.sub(lambda found: f"({plain(found[1])})", bare)
+        cells = [cell for cell in split(bare, delimiter) if cell]
+        if len(cells) == width and _column_names(cells):
+            return cells
+    if start:
+        above = text.lines[start - 1]
+        fields = text.fields(above)
+        numeric = sum(text.numbers(Line(0, field)) is not None for field in fields)
+        if not above.text.lstrip(' "').startswith(("#", "%")) and numeric >= max(
+            len(fields) - 1, 2
+        ):
+            raise text.error(above, f"expected {width} numbers; mend or remove the line.")
+        if re.search(r"\b(co)?lat.*\blon", above.text, re.I) and len(fields) == width:
+            raise text.error(above, "these names are not all known; give them with columns=.")
+    if width != 3:
+        raise text.error(
+            text.lines[start],
+            f"has {width} columns and no header that names latitude and longitude; name them "
+            "with columns=.",
+        )
+    return ["longitude", "latitude", "z"]
+
+
+def _column_names(columns: Sequence[str]) -> list[str] | None:
+    """Name the axes and values; x and y are axes only where nothing else is."""
+    names = [_UNIT.sub("", str(name)).strip() for name in columns]
+    for axis in _PLANE:
+        found = [index for index, name in enumerate(names) if axis_named(name) == axis]
+        if not found:
+            return None
+        names[max(found, key=lambda index: len(names[index]))] = axis
+    names = ["vis" if name.lower() == "vis" else name for name in names]
+    return names if len(set(names)) == len(names) > 2 and all(names) else None
+
+
+def _read_types(text: Text, start: int, path: PathLike, key: PathLike | None) -> xr.Dataset:
+    """Read western edges, then rows of a northern edge and a two-letter code for each cell."""
+    header, *body = text.lines[start:]
+    west = np.array(text.numbers(header))
+    step = 360 / west.size
+    if not np.allclose(np.diff(west), step) or len(body) * step != 180:
+        raise text.error(
+            header, f"{west.size} columns and {len(body)} rows make no globe; the file is cut."
+        )
+    rows = []
+    for index, line in enumerate(body):
+        north, *codes = text.fields(line) or [""]
+        if text.numbers(Line(0, north)) != [90 - index * step] or len(codes) != west.size:
+            raise text.error(
+                line, f"expected latitude {90 - index * step:g} and {west.size} types."
+            )
+        if not all(map(_CODE.fullmatch, codes)):
+            raise text.error(line, "a type is not a letter followed by a letter or digit.")
+        rows.append([code.upper() for code in codes])
+    types = np.array(rows)
+    coords = {"latitude": 90 - step * (np.arange(len(rows)) + 0.5), "longitude": west + step / 2}
+    variables = {"crust_type": schema.variable("crust_type", _PLANE, types, "1", "crust type")}
+    attrs = {"references": "CRUST2.0: Bassin, Laske and Masters (2000)"}
+    grid = xr.Dataset(variables, coords, attrs)
+    if key is None:
+        beside = Path(os.fspath(path))
+        key = beside.with_name(re.sub(r"(?=\.)|$", "_key", beside.name, count=1))
+        if not key.is_file():
+            return grid
+    return _with_key(grid, read_text(key))
+
+
+def _with_key(grid: xr.Dataset, text: Text) -> xr.Dataset:
+    """Add what the key says: for each type a name, then velocities, density and thicknesses."""
+    start = next((i for i, line in enumerate(text.lines) if text.numbers(line)), 0) - 1
+    lines = text.lines[max(start, 0) :]
+    if start < 0 or len(lines) % 5:
+        raise text.error(None, "expected five lines for each type; the file is cut or damaged.")
+    entries = {}
+    for title, last in zip(lines[::5], lines[4::5], strict=True):
+        code, description = [*re.split(r'[\s,;"]+', title.text.strip(' \t,;"'), maxsplit=1), ""][:2]
+        depths = text.numbers(Line(0, " ".join(text.fields(last)[: len(LAYERS)]))) or []
+        if not _CODE.fullmatch(code):
+            raise text.error(title, "expected a type and its name.")
+        if len(depths) != len(LAYERS) or not all(0 <= depth < 200 for depth in depths):
+            raise text.error(last, f"expected {len(LAYERS)} thicknesses in km.")
+        entries[code.upper()] = (" ".join(description.split()), depths)
+    codes, where = np.unique(grid["crust_type"].values, return_inverse=True)
+    lacking = [code for code in codes.tolist() if code not in entries]
+    if lacking:
+        raise text.error(None, f"has no entry for the types {', '.join(lacking[:8])}.")
+    names, depths = (np.array([entries[code][part] for code in codes])[where] for part in (0, 1))
+    layered = ("layer", *_PLANE)
+    return grid.assign(
+        description=schema.variable("description", _PLANE, names, "1", "name of the crust type"),
+        thickness=schema.variable("thickness", layered, np.moveaxis(depths, -1, 0), "km"),
+    ).assign_coords(layer=schema.variable("layer", "layer", np.array(LAYERS, object), "1"))
