@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xmagsat import schema
-from xmagsat._engine import rows
+from xmagsat._engine import passes, rows
 from xmagsat.coefficients._open import ModelLike
 from xmagsat.crust import _source_sums as sums
 from xmagsat.crust._inducing import CHANNELS, REFERENCE_THICKNESS, InducingField, channel_indices
@@ -37,12 +37,13 @@ def fit_sources(
     region: schema.Region | None = None,
     spacing: float = 4,
     *,
-    layout: str = "equal-area",
+    layout: str | None = None,
     padding: float = 8,
     depth: float = 0,
     components: str | None = None,
     weights: str | xr.DataArray | None = "scatter",
     robust: bool = False,
+    pass_degree: int | None = None,
     damping: float | None = None,
     folds: int = 4,
     main_field: ModelLike = "IGRF14",
@@ -62,8 +63,9 @@ def fit_sources(
         (west, east, south, north) of the samples to fit, in degrees; the globe by default.
     spacing : float
         Distance between dipoles in degrees.
-    layout : {"equal-area", "latitude-longitude"}
-        Whether rows thin out towards the poles, or keep their step in longitude.
+    layout : {"latitude-longitude", "equal-area"}, optional
+        Whether rows keep their step in longitude, as in Mayhew (1979), or thin out towards the
+        poles. By default they thin out if the region goes beyond 60° of latitude.
     padding : float
         Degrees of arc by which the dipoles go on beyond the region.
     depth : float
@@ -77,6 +79,11 @@ def fit_sources(
         variances on ``time`` (and ``NEC``), or None for equal weights.
     robust : bool
         Limit the pull of outliers with Huber weights, by iteration.
+    pass_degree : int, optional
+        Fit a polynomial of this degree in time to each component of each pass within the
+        region, together with the dipoles. That takes less of the crust's field than calling
+        `detrend_passes` first; 1 is a good choice. Passes with under ``pass_degree + 3``
+        samples in the region are left out.
     damping : float, optional
         In nT per A/m. The fit minimises ``misfit² + (damping * M)²``, where ``misfit`` is the
         weighted rms residual and ``M`` the rms magnetisation of a 40 km layer that has the same
@@ -101,6 +108,8 @@ def fit_sources(
     channels = _channels(tracks, components)
     bounds = schema.region_bounds(region)
     schema.require_number("spacing", spacing, 0.001, 90)
+    if layout is None:
+        layout = "equal-area" if max(-bounds[2], bounds[3]) > 60 else "latitude-longitude"
     schema.require_choice("layout", layout, LAYOUTS)
     schema.require_number("padding", padding, 0, 180)
     schema.require_number("depth (km)", depth, 0, 3000)
@@ -111,6 +120,9 @@ def fit_sources(
     cells = _cells(layouts.padded_region(bounds, padding), spacing, layout, folds)
     by_scatter = isinstance(weights, str) and weights == "scatter"
     tracks = rows.ordered(tracks if by_scatter else _with_weights(tracks, weights))
+    if pass_degree is not None:
+        schema.require_number("pass_degree", pass_degree, 0, 10, whole=True)
+        passes.require_dense(tracks, "fit_sources")
     if time is None:
         first, last = rows.time_span(tracks)
         time = first + (last - first) / 2
@@ -121,12 +133,13 @@ def fit_sources(
     area = cells.area * radius**2
     unit_moment = CUBIC_KM * REFERENCE_THICKNESS * np.sqrt(area * area.sum())
     basis = Dipoles.place(cells.latitude, cells.longitude, radius, direction).times(unit_moment)
-    problem = sums.Problem(bounds, channels, main, basis)
+    problem = sums.Problem(bounds, channels, pass_degree, main, basis)
     survey = problem.survey(tracks)
     if not survey.samples.any():
         raise CoverageError(
-            f"No sample with a valid anomaly lies in the region {bounds} (west, east, south, "
-            "north). Check the order of its bounds, or widen it or the selection."
+            f"No {'sample' if pass_degree is None else 'pass'} with valid anomalies lies in the "
+            f"region {bounds}. Check that it is (west, east, south, north), or widen it or the "
+            "selection."
         )
     solution, curve, report = _iterate(problem, tracks, survey, by_scatter, robust, damping, folds)
     variables = {
@@ -155,7 +168,6 @@ def _iterate(
     folds: int,
 ) -> tuple[np.ndarray, dict[str, xr.Variable], dict[str, Any]]:
     """Solve, and reweight if robust. Returns the solution, the damping's curve and statistics."""
-    labelled = sums.with_pass_hours(tracks) if folds > 1 else tracks
     curve: dict[str, xr.Variable] = {}
     solution, useless = np.zeros(survey.samples.size), False
     for iteration in range(1, _MOST_ITERATIONS + 1):
@@ -164,7 +176,7 @@ def _iterate(
             problem, weight=scale**-2.0 if by_scatter else None, scale=scale if robust else None
         )
         searching = folds > 1 and iteration <= _SEARCHES
-        parts = problem.equations(labelled, folds if searching else 1)
+        parts = problem.equations(tracks, folds if searching else 1)
         if searching:
             damping, curve, useless = _cross_validate(parts)
         assert damping is not None

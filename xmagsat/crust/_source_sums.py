@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -18,17 +19,20 @@ import xarray as xr
 from xmagsat import schema
 from xmagsat._engine import passes, rows
 from xmagsat._engine.chunks import Block, Output
+from xmagsat._engine.pass_sums import PASS, sum_over_passes
 from xmagsat.crust._inducing import CHANNELS, InducingField, cartesian, channel_axes, unit
 from xmagsat.crust._sources import Dipoles, require_above
 from xmagsat.errors import InputError
 from xmagsat.kernels import dipoles, geometry, leastsq
 from xmagsat.kernels.crossval import Folds
 from xmagsat.kernels.randomness import normal_at
+from xmagsat.kernels.trends import remove_trends
 
 WEIGHTS, _HOUR = "_weights", "_hour"
 
 _POLAR_SINE = np.sin(np.radians(55))
 _ROWS = 2048  # data in one block of the Jacobian
+_TREND_REWEIGHTS = 3
 _SUMS_IN_FLIGHT = 8  # partial sums that a reduction tree holds at once
 _NANOSECONDS_PER_HOUR = 3600 * 10**9
 
@@ -42,7 +46,7 @@ class Survey(NamedTuple):
 
 
 class _Data(NamedTuple):
-    """One row for each datum: a sample gives up to four."""
+    """One row for each datum: a sample gives up to four. A run is one channel of one pass."""
 
     sample: np.ndarray
     points: np.ndarray
@@ -51,6 +55,8 @@ class _Data(NamedTuple):
     residuals: np.ndarray
     weights: np.ndarray
     group: np.ndarray
+    runs: np.ndarray
+    seconds: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -63,6 +69,7 @@ class Problem:
 
     region: tuple[float, float, float, float]
     channels: list[int] | None
+    pass_degree: int | None
     main: InducingField
     basis: Dipoles
     solution: np.ndarray | None = None
@@ -72,17 +79,22 @@ class Problem:
     def survey(self, tracks: xr.Dataset) -> Survey:
         """Measure the residuals."""
         # Reading "untreated" makes a lazy correction give its warning, so it is read only once.
-        names = _names(tracks) + ["untreated"] * (self.solution is None)
-        return Survey(*rows.sum_over_samples(self._survey, tracks, names, "survey").compute())
+        return Survey(*self._sum(self._survey, tracks, ["untreated"] * (self.solution is None)))
 
     def equations(self, tracks: xr.Dataset, folds: int) -> Folds:
         """Sum the normal equations. The threads of one process share a single set of matrices."""
-        size = len(self.basis.positions)
-        shared = _Accumulator(folds, size) if _in_one_process() else None
+        if folds > 1 and self.pass_degree is None:
+            tracks = _with_pass_hours(tracks)
+        shared = _Accumulator(folds, len(self.basis.positions)) if _in_one_process() else None
         function = functools.partial(self._equations, folds, shared)
-        names = _names(tracks) + ["time", _HOUR] * (folds > 1)
-        total = rows.sum_over_samples(function, tracks, names, "fit_sources").compute()
+        total = self._sum(function, tracks, ["time", _HOUR] * (folds > 1))
         return total if shared is None else shared.folds
+
+    def _sum(self, function: Callable[[Block], Any], tracks: xr.Dataset, more: list[str]) -> Any:
+        direction = "model_NEC" if "model_NEC" in tracks else "B_NEC"
+        names = [*schema.POSITION, *rows.ANOMALIES, direction, WEIGHTS, *more]
+        over = rows.sum_over_samples if self.pass_degree is None else sum_over_passes
+        return over(function, tracks, names, "fit_sources").compute()
 
     def _survey(self, block: Block) -> tuple[np.ndarray, ...]:
         data = self._data(block)
@@ -97,28 +109,40 @@ class Problem:
 
     def _equations(self, count: int, shared: _Accumulator | None, block: Block) -> Any:
         data = self._data(block)
+        roots = self._root_weights(data)
+        fold = _folds(block, count)[data.sample] if count > 1 else np.zeros(roots.size, int)
+        target = shared or _Accumulator(count, len(self.basis.positions))
+        for index in range(count):
+            mine = np.flatnonzero(fold == index)
+            for part in _whole_runs(mine, data.runs[mine]):
+                # Inside the lock, so that the blocks in memory do not grow with the threads.
+                with target.locks[index]:
+                    target.folds.equations[index].add(*self._rows(data, part, roots[part]))
+                    target.folds.weights[index] += roots[part] @ roots[part]
+        return 0 if shared else target.folds
+
+    def _rows(self, data: _Data, part: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Give a weighted block of the Jacobian and its data."""
+        if part.size > 2 * _ROWS:
+            schema.require_memory(
+                24.0 * part.size * len(self.basis.positions),
+                f"With pass_degree, a pass of about {part.size:,} samples",
+                "Thin the tracks: satellite anomalies need no more than a sample in 5 s.",
+            )
+        axes, values = data.axes[part] * root[:, None], data.values[part] * root
+        basis = self.basis
+        design = dipoles.dipole_design(data.points[part], axes, basis.positions, basis.moments)
+        if self.pass_degree is not None:
+            for array in (design, values):
+                remove_trends(array, data.runs[part], data.seconds[part], root, self.pass_degree)
+        return design, values
+
+    def _root_weights(self, data: _Data) -> np.ndarray:
         weights = data.weights * (1 if self.weight is None else self.weight[data.group])
         if self.scale is not None:
             scaled = data.residuals * np.sqrt(data.weights)
             weights *= leastsq.huber_weights(scaled, self.scale[data.group])
-        fold = _folds(block, count)[data.sample] if count > 1 else np.zeros(weights.size, int)
-        target = shared or _Accumulator(count, len(self.basis.positions))
-        for index in range(count):
-            mine = np.flatnonzero(fold == index)
-            for start in range(0, mine.size, _ROWS):
-                part = mine[start : start + _ROWS]
-                root = np.sqrt(weights[part])
-                axes = data.axes[part] * root[:, None]
-                # Inside the lock, so that the blocks in memory do not grow with the threads.
-                with target.locks[index]:
-                    target.folds.equations[index].add(
-                        dipoles.dipole_design(
-                            data.points[part], axes, self.basis.positions, self.basis.moments
-                        ),
-                        data.values[part] * root,
-                    )
-                    target.folds.weights[index] += weights[part].sum()
-        return 0 if shared else target.folds
+        return np.sqrt(weights)
 
     def _data(self, block: Block) -> _Data:
         latitude, longitude, radius = (block[name] for name in schema.POSITION)
@@ -128,13 +152,17 @@ class Problem:
         kept = np.flatnonzero(inside & (geometry.wrap_longitude(longitude, west) <= east))
         block = {name: array[kept] for name, array in block.items()}
         values, weights = self._values(block)
-        sample, channel = np.nonzero(np.isfinite(values) & (weights > 0))
+        channel, sample = np.nonzero((np.isfinite(values) & (weights > 0)).T)
+        runs, seconds = np.arange(sample.size), np.zeros(sample.size)
+        if self.pass_degree is not None:
+            runs = block[PASS][sample] * len(CHANNELS) + channel
+            # A polynomial alone would explain a shorter run.
+            enough = np.bincount(runs)[runs] > self.pass_degree + 2
+            channel, sample, runs = channel[enough], sample[enough], runs[enough]
+            seconds = rows.nanoseconds(block["time"])[sample] * 1e-9
         latitude, longitude, radius = (block[name] for name in schema.POSITION)
         require_above(radius[sample], float(np.linalg.norm(self.basis.positions[0])))
-        along = unit(block.get("model_NEC", block.get("B_NEC", np.zeros((kept.size, 3)))))
-        unknown = np.isnan(along).any(axis=1)
-        along[unknown] = self.main.direction(latitude[unknown], longitude[unknown], radius[unknown])
-        axes = channel_axes(along[sample], channel)
+        axes = channel_axes(self._main_direction(block)[sample], channel)
         residuals = values = values[sample, channel]
         if self.solution is not None:
             used, back = np.unique(sample, return_inverse=True)
@@ -143,15 +171,31 @@ class Problem:
             residuals = values - np.einsum("ij,ij->i", field[back], axes)
         up = geometry.unit_vectors(latitude, longitude)
         polar = np.abs(up @ self.main.axis) > _POLAR_SINE
-        return _Data(
+        data = _Data(
             kept[sample],
             (up * radius[:, None])[sample],
             cartesian(axes, latitude[sample], longitude[sample]),
             values,
             residuals,
             weights[sample, channel],
-            4 * polar[sample] + channel,
+            len(CHANNELS) * polar[sample] + channel,
+            runs,
+            seconds,
         )
+        if self.pass_degree is not None:
+            for _ in range(1 if self.scale is None else _TREND_REWEIGHTS):
+                root = self._root_weights(data)
+                scaled = data.residuals * root
+                remove_trends(scaled, runs, seconds, root, self.pass_degree)
+                data = data._replace(residuals=scaled / root)
+        return data
+
+    def _main_direction(self, block: Block) -> np.ndarray:
+        unknown = np.full((len(block["radius"]), 3), np.nan)
+        along = unit(block.get("model_NEC", block.get("B_NEC", unknown)))
+        lacking = np.isnan(along).any(axis=1)
+        along[lacking] = self.main.direction(*(block[name][lacking] for name in schema.POSITION))
+        return along
 
     def _values(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
         """Give the data to fit and the user's weights, as (sample, channel)."""
@@ -185,7 +229,7 @@ def bytes_needed(unknowns: int, folds: int) -> float:
     return 8.0 * unknowns * (matrices * unknowns + (folds + 1) * _ROWS)
 
 
-def with_pass_hours(tracks: xr.Dataset) -> xr.Dataset:
+def _with_pass_hours(tracks: xr.Dataset) -> xr.Dataset:
     """Label each sample with the hour in which its pass began, which decides its fold."""
     outputs = {_HOUR: Output((), np.float32)}  # exact for the hours of any datetime64[ns]
     hours = passes.map_arcs(_first_hour, tracks, [], outputs, "pass", "folds")[_HOUR]
@@ -198,15 +242,20 @@ def _first_hour(arc: passes.Arc) -> dict[str, Any]:
 
 def _folds(block: Block, count: int) -> np.ndarray:
     # Going by the hour keeps spacecraft that fly side by side, and share their noise, together.
-    own = rows.nanoseconds(block["time"]) // _NANOSECONDS_PER_HOUR
-    hours = np.where(np.isnan(block[_HOUR]), own, block[_HOUR]).astype(np.int64)
+    hours = rows.nanoseconds(block["time"]) // _NANOSECONDS_PER_HOUR
+    if PASS in block:
+        hours = hours[block[PASS]]
+    else:  # a sample in no pass goes by its own time
+        hours = np.where(np.isnan(block[_HOUR]), hours, block[_HOUR]).astype(np.int64)
     # A hash, since taking turns would tie folds to longitudes.
     return (scipy.special.ndtr(normal_at(0, hours)) * count).astype(int) % count
 
 
-def _names(tracks: xr.Dataset) -> list[str]:
-    direction = "model_NEC" if "model_NEC" in tracks else "B_NEC"
-    return [*schema.POSITION, *rows.ANOMALIES, direction, WEIGHTS]
+def _whole_runs(indices: np.ndarray, runs: np.ndarray) -> list[np.ndarray]:
+    """Cut indices into blocks of about `_ROWS`, but never inside a run."""
+    starts = np.flatnonzero(np.diff(runs)) + 1
+    cuts = starts[np.diff(starts // _ROWS, prepend=0) > 0]
+    return np.split(indices, cuts) if indices.size else []
 
 
 def _in_one_process() -> bool:

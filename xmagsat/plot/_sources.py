@@ -1,0 +1,66 @@
+"""Maps of equivalent sources."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.patches import Rectangle
+
+from xmagsat import schema
+from xmagsat.errors import InputError
+from xmagsat.plot import _maps, _style
+
+
+def plot_sources(
+    sources: xr.Dataset,
+    variable: str = "moment",
+    *,
+    ax: Axes | None = None,
+    projection: Any = None,
+    **options: Any,
+) -> Axes:
+    """Map a variable of the dipoles as dots, with the region of the fit as a dashed box.
+
+    "held_out_misfit" draws the curve from which the damping was chosen.
+    """
+    if variable == "held_out_misfit" and variable in sources:
+        return _plot_damping(sources, _style.new_axes(ax, (5, 3.5)), options)
+    names = [str(name) for name, item in sources.data_vars.items() if item.dims == ("source",)]
+    if variable not in names:
+        raise InputError(
+            f"Sources can show {', '.join(names)}, not {variable!r}. For their field, call "
+            ".magsat.to_grid() first."
+        )
+    values = sources[variable].compute()
+    x, y = (sources[name].values for name in schema.POSITION[1::-1])
+    step = float(sources.attrs.get("spacing", 4))
+    south, north = max(y.min() - step / 2, -90), min(y.max() + step / 2, 90)
+    scale = _style.colour_scale(values.values, _maps.is_signed(values), options)
+    extent = (x.min() - step / 2, x.max() + step / 2, south, north)
+    ax, place = _style.map_axes(ax, extent, projection)
+    # Dots about three quarters of a cell wide.
+    points = ax.get_position().width * ax.figure.bbox.width * 72 / ax.figure.dpi
+    size = np.clip(0.75 * points * step / (extent[1] - extent[0]), 1, 14) ** 2
+    scale = {"s": size, "linewidths": 0.2, "edgecolors": "0.5", **scale}
+    dots = ax.scatter(x, y, c=values.values, **place, **scale)
+    _style.colour_bar(ax, dots, _style.label(values).replace("A m2", "A·m²"), values.values)
+    if "region" in sources.attrs:
+        west, east, low, high = sources.attrs["region"]
+        pen: dict[str, Any] = {"fill": False, "linestyle": "--", "zorder": 4}
+        ax.add_patch(Rectangle((west, low), east - west, high - low, **pen, **place))
+    title = f"{y.size:,} equivalent sources"
+    if "misfit" in sources.attrs:
+        title += f", misfit {sources.attrs['misfit']:.2f} nT"
+    return _style.finish(ax, sources, title)
+
+
+def _plot_damping(sources: xr.Dataset, ax: Axes, options: dict[str, Any]) -> Axes:
+    ax.semilogx(sources["trial_damping"], sources["held_out_misfit"], **{"marker": "o", **options})
+    if "damping" in sources.attrs:
+        ax.axvline(sources.attrs["damping"], color="0.4", linestyle="--", label="chosen")
+        ax.legend()
+    ax.set(xlabel="damping [nT per A/m]", ylabel=_style.label(sources["held_out_misfit"]))
+    return _style.finish(ax, sources, "Cross-validation")
