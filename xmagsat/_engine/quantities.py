@@ -154,9 +154,9 @@ class Source:
             if label == self.dim and item.dtype.kind in "iu":
                 continue  # row numbers
             dims = ["time" if dim == self.dim else dim for dim in item.dims]
-            if "time" in dims and item.ndim == 2 and item.size == 3 * self.size:
-                if "NEC" in name.upper() or "NEC" in dims:
-                    item, dims = self._in_order(item), ["time", "NEC"]
+            triple = "time" in dims and item.ndim == 2 and item.size == 3 * self.size
+            if triple and ("NEC" in name.upper() or "NEC" in dims):
+                item, dims = self._in_order(item), ["time", "NEC"]
             data = item.data if item.chunks else item.to_numpy()
             if data.dtype.kind in "SOT" and not is_lazy(data):
                 data = as_labels(data)

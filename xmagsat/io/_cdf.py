@@ -101,7 +101,7 @@ def _champ_radius(
     reference = reference / 1000 if reference > 1e6 else reference
     if not abs(reference - EARTH_RADIUS) < 100:
         raise FormatError(
-            f"{name} gives GEO_ALT without a usable REFRADIUS ({given!r}), so its radii are unknown."
+            f"{name} gives GEO_ALT without a usable REFRADIUS ({given!r}), so it has no radii."
         )
     metres = aliases.plain(str(own.get("UNITS", ""))) == "m"
     return altitude.astype(float) / (1000 if metres else 1) + reference

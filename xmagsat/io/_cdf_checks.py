@@ -91,7 +91,7 @@ class _Skeleton:
 
     def check(self) -> None:
         end, _, (_, version, release) = self.record(8, (_CDR,), "Pii")
-        top, after, values = self.record(end, (_GDR,), "PPPPiiiiiPiii")
+        _, after, values = self.record(end, (_GDR,), "PPPPiiiiiPiii")
         first_r, first_z, first_attribute, _, r_count, attributes, _, r_rank, z_count, *_ = values
         _require(0 <= r_rank <= _MOST_DIMENSIONS, "it claims too many dimensions")
         shared = self.unpack(f"{r_rank}i", after)[0]

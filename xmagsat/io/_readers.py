@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import fnmatch
-import glob
 import os
 import re
 import threading
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -19,21 +18,16 @@ import xarray as xr
 from xmagsat import schema
 from xmagsat._engine import dates, files, plugins, rows, stores
 from xmagsat._engine.chunks import default_chunk
-from xmagsat._engine.files import PathLike, StorageOptions
+from xmagsat._engine.files import StorageOptions
+from xmagsat._engine.finding import NOT_DATA
 from xmagsat._engine.quantities import Hints
 from xmagsat._engine.recognition import IDENTITY, by_spacecraft, recognise_tracks, strays
-from xmagsat.errors import FormatError, InputError, StorageError
+from xmagsat.errors import FormatError
 from xmagsat.io import _cdf_checks
 from xmagsat.io._cdf import read_cdf
 from xmagsat.io._tables import Raw, read_table
 from xmagsat.schema import aliases
 
-# What lies beside the data in a folder or a zip. ASM_VFM_IC is Swarm's calibration report.
-_NOT_TRACKS = re.compile(
-    r"^(\.|__MACOSX|readme|licen[cs]e|thumbs\.db|desktop\.ini)|ASM_VFM_IC|\.xmagsat$"
-    r"|\.(hdr|xml|md|rst|json|ya?ml|html?|pdf|png|jpe?g|svg|py|ipynb|log|md5|sha256|shc|cof)$",
-    re.I,
-)
 _MAGSAT_DAY = re.compile(r"(?<!\d)(79|80)[_-](\d\d)[_-](\d\d)(?!\d)")
 _ANY_DAY = re.compile(r"(?<!\d)((?:19|20)\d\d)([_-]?)(\d\d)\2(\d\d)(?!\d)")
 _NETCDF = threading.Lock()  # The netCDF library is not safe in threads.
@@ -81,47 +75,6 @@ class Table:
     notes: tuple[str, ...] = ()
 
 
-def find_files(paths: PathLike | Iterable[PathLike], options: StorageOptions) -> list[str]:
-    """Expand folders and patterns into files and stores, each once."""
-    single = isinstance(paths, str | bytes | os.PathLike) or not isinstance(paths, Iterable)
-    found: list[str] = []
-    for path in [paths] if single else paths:  # type: ignore[union-attr]
-        where = files.location(path)  # type: ignore[arg-type]
-        system, inner = files.file_system(where, options)
-        with files.reaching(where):
-            if system.exists(inner) or stores.is_store(where, options):
-                matches = list(_below(where, options, True))
-            else:
-                local = not files.is_url(where)
-                pattern = glob.glob(where, recursive=True) if local else system.glob(inner)  # noqa: PTH207
-                names = [name if local else system.unstrip_protocol(name) for name in pattern]
-                matches = [one for name in sorted(names) for one in _below(name, options, False)]
-        if not matches:
-            raise StorageError(f"No file of tracks is at, or matches, {files.shown(where)}.")
-        found += matches
-    if not found:
-        raise InputError("open_tracks() was given no files.")
-    return list(dict.fromkeys(found))
-
-
-def _below(path: str, options: StorageOptions, asked: bool) -> Iterator[str]:
-    """Walk a folder. What was not asked for by name is passed over if it is clearly no track."""
-    if not asked and _NOT_TRACKS.search(re.split(r"[/\\]", path)[-1]):
-        return
-    system, inner = files.file_system(path, options)
-    if path.startswith("http") or not system.isdir(inner):
-        yield path
-    elif stores.is_store(path, options):
-        groups = [] if asked else stores.open_groups(path, options).values()
-        if asked or any(schema.find_kind(group) in ("tracks", None) for group in groups):
-            yield path
-    else:
-        for entry in sorted(system.ls(inner, detail=False)):
-            if entry.rstrip("/") != inner:
-                name = entry.rstrip("/").rpartition("/")[2]
-                yield from _below(f"{path.rstrip('/')}/{name}", options, False)
-
-
 def parts_of(path: str, options: Options) -> list[Part]:
     """Cut a file into what can be read separately."""
     if options.reader:
@@ -148,7 +101,7 @@ def parts_of(path: str, options: Options) -> list[Part]:
         names = files.members(file, files.shown(path))
     if "[Content_Types].xml" in names or "content.xml" in names:
         raise FormatError(f"{files.shown(path)} is a spreadsheet; save it as CSV.")
-    wanted = [name for name in names if not _NOT_TRACKS.search(name.rpartition("/")[2])]
+    wanted = [name for name in names if not NOT_DATA.search(name.rpartition("/")[2])]
     if not wanted:
         raise FormatError(f"{files.shown(path)} holds no file of tracks, only {names[:5]}.")
     return [Part(path, name) for name in wanted]
@@ -240,9 +193,9 @@ def _table(raw: Raw, part: Part, options: Options) -> Table:
         found = recognise_tracks(raw.variables, hints, measured=part.group is None)
     except FormatError as error:
         raise FormatError(f"{part.name}: {error}") from None
-    if day is not None and given is not None and day != dates.as_day(given, hints.dayfirst):
-        if attrs.get("mission") == "Magsat":
-            notes.append(f"{part.name} has its day in its name, which counts before date=.")
+    both = attrs.get("mission") == "Magsat" and day is not None and given is not None
+    if both and day != dates.as_day(given, hints.dayfirst):
+        notes.append(f"{part.name} has its day in its name, which counts before date=.")
     variables = {
         name: item.transpose("time", ...)
         for name, item in found.variables.items()

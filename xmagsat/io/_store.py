@@ -86,21 +86,19 @@ def save_in_steps(
     tracks: xr.Dataset,
     path: PathLike,
     job: str,
-    report: Callable[[int, int, int], None],
+    report: Callable[[int, int], Any],
     *,
     overwrite: bool = False,
     zarr_format: int = 3,
     storage_options: StorageOptions = None,
-) -> None:
+) -> tuple[int, int]:
     """Save lazy tracks as Zarr, carrying on where a killed run of the same ``job`` stopped.
 
-    ``report`` gets the steps that are done, those in all, and those an earlier run had done.
+    ``report`` gets the steps that are done and those in all. Returns how many steps an earlier
+    run had done, and how many there are.
     """
     import zarr
 
-    schema.require_choice("zarr_format", zarr_format, (3, 2))
-    if format_for(path) != "zarr":
-        raise InputError(f"Only a Zarr folder is written in steps; name it .zarr, not {path}.")
     with draft_of(path, overwrite, storage_options, job) as draft:
         system, inner = files.file_system(draft, storage_options)
         journal = f"{inner.rpartition('/')[0]}/done"
@@ -121,7 +119,8 @@ def save_in_steps(
                 part = slice(start, start + step)
                 da.store([array[part] for array in lazy.values()], targets, False, (part,))
                 system.pipe_file(f"{journal}/{start}", b"done")
-            report(count, len(starts), earlier)
+            report(count, len(starts))
+    return earlier, len(starts)
 
 
 def _write_zarr(

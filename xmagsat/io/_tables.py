@@ -22,7 +22,8 @@ _WIDTHS, _DECIMALS = np.array([8, 8, 8, 9, 8, 8, 8, 5]), np.array([0, 3, 3, 3, 1
 _MAGSAT = ("time [ms]", "latitude [deg]", "longitude", "radius [km]", "B_N", "B_E", "B_C")
 _MAGSAT_FLAG = "attitude_flag"
 _FIXED = re.compile(
-    rb"^[ \d]{0,8}[ \d-]{4}\.\d{3}[ \d-]{4}\.\d{3}[ \d-]{5}\.\d{3}([ \d-]{6}\.\d){3}[ \d-]{5} *\r?$",
+    rb"^[ \d]{0,8}[ \d-]{4}\.\d{3}[ \d-]{4}\.\d{3}[ \d-]{5}\.\d{3}"
+    rb"([ \d-]{6}\.\d){3}[ \d-]{5} *\r?$",
     re.M,
 )
 _COMMENT = ("#", "%", "!", "//", '"#', '"%')
@@ -141,8 +142,7 @@ def _delimited(text: Text, hints: Hints, skip_bad: bool) -> Raw:
     body = [
         line.number
         for line in text.lines[start:]
-        if line.text[-1].isdigit()
-        and line.text.lstrip()[0].isdigit()
+        if (line.text[-1].isdigit() and line.text.lstrip()[0].isdigit())
         or not (_is_remark(line.text) or line.text == title)
     ]
     units: list[str] = []

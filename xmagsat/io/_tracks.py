@@ -12,11 +12,12 @@ import xarray as xr
 from xmagsat import schema
 from xmagsat._engine import files, stores
 from xmagsat._engine.files import PathLike, StorageOptions
+from xmagsat._engine.finding import find_files
 from xmagsat._engine.quantities import Columns, Hints
 from xmagsat._engine.recognition import standard_dataset
 from xmagsat.errors import CoverageError, FormatError, InputError
 from xmagsat.io._merge import merge
-from xmagsat.io._readers import Options, find_files, parts_of
+from xmagsat.io._readers import Options, parts_of
 
 on_progress: ContextVar[Callable[[int, int], Any] | None] = ContextVar("on_progress", default=None)
 """Told how many parts are read and how many there are, for the command line's bar."""

@@ -1,0 +1,134 @@
+version: 2
+metadata:
+  description: 'Sample data of xmagsat: satellite magnetometer tracks and field models.'
+aliases:
+  magsat_orbit: magsat_orbit
+  swarm_2018: swarm_2018
+  lcs1: lcs1
+  mf7: mf7
+  chaos_core: chaos_core
+  vis: vis
+  induction_series: induction_series
+  simulated_mission: simulated_mission
+  simulated_observatories: simulated_observatories
+data: {}
+entries:
+  magsat_orbit:
+    reader: intake.readers.convert:GenericFunc
+    kwargs:
+      func: '{func(xmagsat:load_sample)}'
+      name: magsat_orbit
+    output_instance: xarray:Dataset
+    metadata:
+      description: 'The first 1.1 orbits of Magsat on 1 January 1980: 11,988 vectors.'
+      kind: tracks
+      simulated: false
+      citation: Magsat vector data, NASA; copy from the repository h-reyes/Nasa-MAGSAT-Data.
+      terms: NASA data; no terms are stated.
+    user_parameters: {}
+  swarm_2018:
+    reader: intake.readers.convert:GenericFunc
+    kwargs:
+      func: '{func(xmagsat:load_sample)}'
+      name: swarm_2018
+    output_instance: xarray:Dataset
+    metadata:
+      description: 'Swarm A, B and C from April to June 2018, dark and quiet: 7,978 vectors.'
+      kind: tracks
+      simulated: false
+      citation: Swarm vector data, ESA; selection from the repository mikkelotzen/spherical_direct_sequential_simulation.
+      terms: The repository is under BSD-3-Clause; credit ESA for the data.
+    user_parameters: {}
+  lcs1:
+    reader: intake.readers.convert:GenericFunc
+    kwargs:
+      func: '{func(xmagsat:load_sample)}'
+      name: lcs1
+    output_instance: xarray:Dataset
+    metadata:
+      description: LCS-1, the lithospheric field to degree 185 from CHAMP and Swarm.
+      kind: coefficients
+      simulated: false
+      citation: Olsen, Ravat, Finlay and Kother (2017), Geophys. J. Int. 211, 1461-1477, doi:10.1093/gji/ggx381.
+      terms: No data licence is stated; cite the source.
+    user_parameters: {}
+  mf7:
+    reader: intake.readers.convert:GenericFunc
+    kwargs:
+      func: '{func(xmagsat:load_sample)}'
+      name: mf7
+    output_instance: xarray:Dataset
+    metadata:
+      description: MF7, the crustal field from degree 16 to 133.
+      kind: coefficients
+      simulated: false
+      citation: Crustal field model MF7, by Stefan Maus and co-workers.
+      terms: No data licence is stated; cite the source.
+    user_parameters: {}
+  chaos_core:
+    reader: intake.readers.convert:GenericFunc
+    kwargs:
+      func: '{func(xmagsat:load_sample)}'
+      name: chaos_core
+    output_instance: xarray:Dataset
+    metadata:
+      description: The core field of CHAOS-8.1, to degree 20, as splines of order 6.
+      kind: coefficients
+      simulated: false
+      citation: CHAOS-8.1 core field model, DTU Space (2024).
+      terms: No data licence is stated; cite the source.
+    user_parameters: {}
+  vis:
+    reader: intake.readers.convert:GenericFunc
+    kwargs:
+      func: '{func(xmagsat:load_sample)}'
+      name: vis
+    output_instance: xarray:Dataset
+    metadata:
+      description: "Vertically integrated susceptibility of the crust, on a 0.25\xB0 grid."
+      kind: grid
+      simulated: false
+      citation: Hemant and Maus (2005); regridded in the repository siwill22/curiesphere.
+      terms: The repository is under the MIT licence; the data have no terms of their own.
+    user_parameters: {}
+  induction_series:
+    reader: intake.readers.convert:GenericFunc
+    kwargs:
+      func: '{func(xmagsat:load_sample)}'
+      name: induction_series
+    output_instance: xarray:Dataset
+    metadata:
+      description: External and induced ring-current coefficients from satellites, every 1.5 h for 5 years.
+      kind: series
+      simulated: false
+      citation: Example data of MagTFs (hongbo-yao/MagTFs), given there with the responses of Kuvshinov
+        et al. (2021).
+      terms: The repository is under GPL-3.0; the data have no terms of their own.
+    user_parameters: {}
+  simulated_mission:
+    reader: intake.readers.convert:GenericFunc
+    kwargs:
+      func: '{func(xmagsat:load_sample)}'
+      name: simulated_mission
+    output_instance: xarray:Dataset
+    metadata:
+      description: Ten simulated days of a Magsat-like mission, every 10 s, with the true parts.
+      kind: tracks
+      simulated: true
+      citation: Simulated by xmagsat over IGRF-14 and WMMHR2025; not measurements.
+      terms: BSD-3-Clause, as the package.
+    user_parameters: {}
+  simulated_observatories:
+    reader: intake.readers.convert:GenericFunc
+    kwargs:
+      func: '{func(xmagsat:load_sample)}'
+      name: simulated_observatories
+    output_instance: xarray:Dataset
+    metadata:
+      description: Thirty simulated days of hourly values at 30 observatories.
+      kind: observatories
+      simulated: true
+      citation: Simulated by xmagsat over IGRF-14 and WMMHR2025; not measurements.
+      terms: BSD-3-Clause, as the package.
+    user_parameters: {}
+user_parameters: {}
