@@ -190,6 +190,7 @@ def _iterate(
         survey = problem.survey(tracks)
         if converged:
             break
+    assert damping is not None
     if useless:
         schema.warn(
             "The sources predict held-out passes no better than zero does, so they are damped "

@@ -9,8 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xmagsat import schema
-from xmagsat.coefficients._model import as_time
-from xmagsat.coefficients._open import ModelLike, as_model
+from xmagsat.coefficients._open import ModelLike, dated_field
 from xmagsat.errors import InputError
 from xmagsat.kernels import geometry, harmonics
 
@@ -19,8 +18,8 @@ CHANNELS = ("N", "E", "C", "F")
 REFERENCE_THICKNESS = 40.0
 """Damping acts on the magnetisation that a layer of this many km would have."""
 
-_EPOCH = 2000.0  # midway between Magsat and Swarm, for input that has no date
 _CORE_DEGREE = 13
+_WEAKEST_DIPOLE = 100.0  # nT; lithospheric models have a small one
 
 
 @dataclass(frozen=True)
@@ -41,19 +40,11 @@ class InducingField:
         if main_field is None and time is None and "main_field_gh" in attrs:
             gauss = np.asarray(attrs["main_field_gh"], dtype=float)
             return cls(gauss, str(attrs.get("main_field", "unnamed")), vertical)
-        model = as_model("IGRF14" if main_field is None else main_field)
-        if "internal" not in model.parts or not model.parts["internal"][:, :, 1].any():
-            raise InputError(f'{model.name} has no dipole, so it is no main field; try "IGRF14".')
-        name = model.name
-        if model.years is not None:
-            if time is None and "time" in dataset.coords and not dataset["time"].ndim:
-                time = dataset["time"]
-            elif time is None:
-                time = float(np.clip(_EPOCH, model.years[0], model.years[-1]))
-            name += f" at {as_time(time, model.convention).astype('datetime64[D]')}"
-        terms = harmonics.resize(model.at(time).parts["internal"][0], _CORE_DEGREE)
-        terms *= (model.radius / schema.EARTH_RADIUS) ** np.arange(2, _CORE_DEGREE + 3)[:, None]
-        return cls(harmonics.pack(terms), name, vertical)
+        terms, name = dated_field("IGRF14" if main_field is None else main_field, time, dataset)
+        gauss = harmonics.pack(harmonics.resize(terms, _CORE_DEGREE))
+        if np.linalg.norm(gauss[:3]) < _WEAKEST_DIPOLE:
+            raise InputError(f'{name} has no dipole, so it is no main field; try "IGRF14".')
+        return cls(gauss, name, vertical)
 
     @property
     def attrs(self) -> dict[str, Any]:

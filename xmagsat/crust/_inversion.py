@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,7 @@ class Inversion:
         region: schema.Region | None,
         thickness: float,
         damping: float | None,
-        components: str,
+        components: str | None,
         border: float,
         prism_size: float,
         main_field: ModelLike | None,
@@ -50,12 +51,15 @@ class Inversion:
         schema.require_number("border", border, 0, 90)
         schema.require_number("prism_size", prism_size, 0.001, 90)
         self.thickness, self.damping, self.prism_size = thickness, damping, prism_size
-        self.channels = _inducing.channel_indices(components)
         self.main = _inducing.InducingField.of(grid, main_field, time)
         self.window = window = Window.cut(grid, region, border, self.main)
         self.altitude = window.height if altitude is None else altitude
         self.nodes = window.latitude[window.rows], window.longitude[window.columns]
         self.observed = window.values[window.rows, window.columns]
+        if components is None:
+            present = ~np.isnan(self.observed).all(axis=(0, 1))
+            components = "T" if present[3] else "".join(compress("XYZ", present)) or "T"
+        self.channels = _inducing.channel_indices(components)
         self.blind = self._check_holes(components)
         shape = (window.extent, prism_size, schema.EARTH_RADIUS, thickness)
         lowest = min(window.height, self.altitude)
@@ -132,6 +136,7 @@ class Inversion:
         attrs = {
             "max_wavenumber_east": wanted[0],
             "max_wavenumber_north": wanted[1],
+            "components": "".join("XYZT"[channel] for channel in self.channels),
             "damping": float(damping),
             "condition_number": float(condition),
         }

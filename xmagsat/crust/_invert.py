@@ -21,7 +21,7 @@ def invert_magnetization(
     region: schema.Region | None = None,
     thickness: float = 40,
     damping: float | None = None,
-    components: str = "T",
+    components: str | None = None,
     border: float = 4,
     prism_size: float = 2,
     altitude: float | None = None,
@@ -51,8 +51,9 @@ def invert_magnetization(
         with ``M`` the rms magnetisation that a 40 km layer would have. By default there is
         none, unless some pattern within the limit of resolution gives almost no field, as near
         the dip equator: then a value is chosen, with a warning.
-    components : str
-        What to fit, such as "T" (the total field), "Z" or "XYZ".
+    components : str, optional
+        What to fit, such as "Z" or "XYZ". By default "T", the total field, as in Mayhew (1979),
+        or the components that the grid has if they do not give that.
     border : float
         Width of the tapered border in degrees.
     prism_size : float
@@ -96,7 +97,7 @@ def sweep_wavenumbers(
     region: schema.Region | None = None,
     thickness: float = 40,
     damping: float | None = None,
-    components: str = "T",
+    components: str | None = None,
     border: float = 4,
     prism_size: float = 2,
     main_field: ModelLike | None = None,

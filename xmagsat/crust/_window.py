@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.ndimage
 import xarray as xr
 
 from xmagsat import schema
@@ -64,7 +65,9 @@ class Window:
         taper = np.outer(
             _taper(latitude, south, north, border), _taper(longitude, west, east, border)
         )
-        return cls(latitude, longitude, radius, _values(part, along), taper, rows, columns, extent)
+        values = _values(part, along)
+        _fill_border(values, rows, columns)
+        return cls(latitude, longitude, radius, values, taper, rows, columns, extent)
 
     @property
     def height(self) -> float:
@@ -125,6 +128,16 @@ def _axis(
     return nodes, np.pad(index, (before, after), "edge"), slice(first, first + own.size)
 
 
+def _fill_border(values: np.ndarray, rows: slice, columns: slice) -> None:
+    """Give holes in the border the nearest value, so that the taper holds the series there."""
+    for channel in np.moveaxis(values, -1, 0):
+        holes = np.isnan(channel)
+        if holes.any() and not holes[rows, columns].all():
+            nearest = scipy.ndimage.distance_transform_edt(holes, None, False, True)
+            holes[rows, columns] = False
+            channel[holes] = channel[tuple(nearest)][holes]
+
+
 def _taper(nodes: np.ndarray, low: float, high: float, border: float) -> np.ndarray:
     beyond = np.maximum(np.maximum(low - nodes, nodes - high) - _SLACK, 0)
     return np.cos(np.pi / 2 * np.minimum(beyond / max(border, _SLACK), 1)) ** 2
@@ -146,7 +159,8 @@ def _values(part: xr.Dataset, along: np.ndarray) -> np.ndarray:
     if "dF" in names:
         values[..., 3] = _one_map(part["dF"])
     values[~np.isfinite(values)] = np.nan
-    sizes = np.abs(values[..., 3][~np.isnan(values[..., 3])])
+    sizes = np.fmax.reduce(np.abs(values), axis=-1)
+    sizes = sizes[~np.isnan(sizes)]
     if sizes.size and np.median(sizes) > _LARGEST_ANOMALY:
         raise InputError(
             f"The grid's field is about {np.median(sizes):,.0f} nT, so it holds the main field. "
@@ -156,6 +170,9 @@ def _values(part: xr.Dataset, along: np.ndarray) -> np.ndarray:
 
 
 def _one_map(values: xr.DataArray, *more: str) -> np.ndarray:
+    units = str(values.attrs.get("units", "nT"))
+    if units.lower().removesuffix("s") not in ("nt", "nanotesla", "gamma", ""):
+        raise InputError(f"{values.name} is in {units!r}; convert it, and its units, to nT.")
     dims = ("latitude", "longitude", *more)
     values = values.squeeze([d for d, size in values.sizes.items() if size == 1 and d not in dims])
     if set(values.dims) != set(dims):

@@ -40,7 +40,7 @@ def dipole_design(
 
 def _plain(array: np.ndarray) -> np.ndarray:
     # One array type, so one compilation.
-    return np.require(array, float, "CW")
+    return np.require(array, float, ["C", "W"])
 
 
 @inline
