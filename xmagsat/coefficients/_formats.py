@@ -23,9 +23,7 @@ _SPAN = 5.0  # years for which a secular variation is taken to hold
 _MOST_ORDER = 10  # of a spline; polynomials through more equidistant snapshots lose precision
 _TITLE = 200  # lines that may stand above the coefficients
 _COMMENT = re.compile(r'\s*"?[#%!]')
-_GSFC_HEADER = re.compile(
-    r"(?=[ \d]{12}\d{4}\.\d)(..)(..)(..)(..)(..)(..)(.{6})([ \d.]{0,6})", re.A
-)
+_GSFC_HEADER = re.compile(r"([ \d]{11,12})(\d{4}\.\d)(\d{4}\.\d| +0?\.0)", re.A)
 _GSFC_NUMBER = re.compile(r"(?<=\d)(?=-)")
 _WMM_END = re.compile(r'\s*"?(9{8,}|(1|9)([.,]\d+)?E\+?4\d)"?([\s,;]|$)', re.I)
 
@@ -35,8 +33,8 @@ def read_model(text: Text) -> Model:
     lines = _content(text)
     for index, line in enumerate(lines[:_TITLE]):
         fields, values = text.fields(line), text.numbers(line)
-        if _GSFC_HEADER.match(line.text):
-            return _read_gsfc(text, lines[index:])
+        if header := _gsfc_header(line):
+            return _read_gsfc(text, lines[index:], header)
         if [field.lower() for field in fields[:3]] in (["g", "1", "0"], ["g", "1.0", "0.0"]):
             return _read_igrf(text, lines[max(index - 1, 0) :])
         if not values or len(values) < 3 or values[0] % 1 or values[1] % 1:
@@ -75,6 +73,13 @@ def read_shc(text: Text) -> Model:
     return model
 
 
+def require_whole(text: Text, lines: Sequence[Line]) -> None:
+    """Refuse a file that ends inside the last number of its lines."""
+    ends = [field for line in lines[-30:] for field in text.fields(line)[-1:]]
+    if ends and text.ends_short(ends[-1], ends[:-1]):
+        raise text.error(lines[-1], "the file stops inside this number; it is cut.")
+
+
 def _degrees(model: Model) -> set[int]:
     return set(np.flatnonzero(model.parts["internal"].any(axis=(0, 1, 3))).tolist())
 
@@ -109,6 +114,7 @@ def _read_shc_block(text: Text, lines: list[Line], start: int) -> tuple[Model, i
         if not (whole and order <= _MOST_ORDER):
             raise text.error(header, f"{count} times make no spline of order {order}, step {step}.")
     _require_room(text, count, high)
+    require_whole(text, body)
     table = text.table(body, count + 2)
     n, m = table[:, 0], table[:, 1]
     # Sine terms have a negative order or, in some files, repeat the positive one.
@@ -141,6 +147,7 @@ def _read_igrf(text: Text, lines: list[Line]) -> Model:
         epochs.append(epochs[-1] + _SPAN)
     years = np.array(epochs)
     _require_years(text, header, years)
+    require_whole(text, body)
     rows = [text.fields(line) or [""] for line in body]
     letters = np.array([row[0].lower() for row in rows])
     _refuse(text, body, ~np.isin(letters, ["g", "h"]), "expected g or h, n, m and values.")
@@ -178,6 +185,7 @@ def _read_wmm(text: Text, above: list[Line], lines: list[Line]) -> Model:
 
 def _read_plain(text: Text, lines: list[Line]) -> Model:
     """Read ``n m g h``; a zonal term may leave out its h."""
+    require_whole(text, lines)
     padded = [
         Line(line.number, " ".join([*fields, "0"]))
         if len(fields := text.fields(line)) == 3 and fields[1] == "0"
@@ -187,28 +195,34 @@ def _read_plain(text: Text, lines: list[Line]) -> Model:
     return Model({"internal": _arrange_pairs(text, lines, text.table(padded, 4))})
 
 
-def _read_gsfc(text: Text, lines: list[Line]) -> Model:
+def _gsfc_header(line: Line) -> list[float] | None:
+    """Read six counts of two columns, the epoch and the radius, which may all touch."""
+    start = re.sub(r'[;\t|"]', " ", line.text[:60]).replace(",", " " if "." in line.text else ".")
+    found = _GSFC_HEADER.match(start) or _GSFC_HEADER.match(" ".join(start.split()))
+    if found is None:
+        return None
+    counts = re.findall("..", found[1].rjust(12))
+    return [float(item.strip() or 0) for item in (*counts, found[2], found[3])]
+
+
+def _read_gsfc(text: Text, lines: list[Line], values: list[float]) -> Model:
     """Read the Goddard layout: indices n+1 and m+1, terms by powers of the years from the epoch.
 
     Lists of constant to quadratic, of cubic and of external terms each end with a zero index.
     """
     header = lines[0]
-    found = _GSFC_HEADER.match(header.text)
-    assert found is not None
-    values = text.table(
-        [Line(header.number, " ".join(x.strip() or "0" for x in found.groups()))], 8
-    )
-    *sizes, external, gauss, epoch, radius = values[0]
+    *sizes, external, gauss, epoch, radius = values
     if gauss:
         raise text.error(header, "the terms are Gauss-normalised; only Schmidt's form is read.")
     if radius and not 6000 < radius < 7000:
         raise text.error(header, f"{radius:g} km is not the Earth's radius.")
-    rest = iter(lines[2:] if lines[1:] and lines[1].number == header.number + 1 else lines[1:])
+    titled = lines[1:] and not re.match(r'[\s"]*2\W+1\b', lines[1].text)
+    rest = iter(lines[2:] if titled else lines[1:])
 
     def read_list() -> np.ndarray:
         body, rows = [], []
         for line in rest:
-            spaced = _GSFC_NUMBER.sub(" ", line.text)
+            spaced = _GSFC_NUMBER.sub(" ", " ".join(text.fields(line)).replace(",", "."))
             row = text.numbers(Line(line.number, spaced))
             if row and row[0] == 0:
                 break

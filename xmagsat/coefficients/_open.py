@@ -146,6 +146,12 @@ def dated_field(model: ModelLike, time: Any, dataset: xr.Dataset) -> tuple[np.nd
     return source.internal(time), f"{source.name} at {day}"
 
 
+def dated_dataset(model: ModelLike, time: Any, dataset: xr.Dataset) -> xr.Dataset:
+    """Give what `dated_field` gives as a coefficient set."""
+    terms, name = dated_field(model, time, dataset)
+    return Model({"internal": terms[None]}, name=name).to_dataset()
+
+
 def as_dataset(model: ModelLike) -> xr.Dataset:
     """Resolve a Dataset, a name or a path."""
     return model if isinstance(model, xr.Dataset) else open_coefficients(model)

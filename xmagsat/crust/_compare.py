@@ -111,7 +111,7 @@ def compare(
         {item[0]: schema.variable(*item) for item in entries}, *axes, radius
     )
     rank = schema.variable("rank", "rank", np.arange(1, rows.size + 1), "1", "rank, from the worst")
-    attrs = {"predicted_model": first.name, "observed_model": second.name}
+    attrs: dict[str, Any] = {"predicted_model": first.name, "observed_model": second.name}
     attrs |= _statistics(maps, axes) | {"mean_degree_correlation": float(agreement.mean())}
     result = result.assign_coords(degree=agreement["degree"].variable, rank=rank)
     return result.assign_attrs(attrs | simulated(observed))

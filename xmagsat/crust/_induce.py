@@ -154,8 +154,11 @@ def _by_dipoles(
 ) -> np.ndarray:
     # Rounding grows with the downward continuation, so very high degrees are summed lower.
     altitude = min(_ALTITUDE, 20 * _A / degree)
-    # Only degrees that have faded by e⁻⁴ more than the last one can alias into the result.
-    top = 2 * degree + round(4 * _A / altitude)
+    # The nodes keep every degree from aliasing until it has faded by so many factors of e. The
+    # lattice of a coarse grid is itself a strong signal, and needs more of them.
+    fading = 1 / np.log1p(altitude / _A)
+    lattice = min(2 * source.layout.rows, source.layout.columns) if size is None else 360 / size
+    top = 2 * degree + round(fading * (4 if lattice - degree > 16 * fading else 16))
     nodes = Layout("Gauss-Legendre", top // 2 + 1, top + 1)
     count = source.layout.rows * source.layout.columns if size is None else 41253 / size**2
     if count * nodes.rows * nodes.columns > _MOST_PAIRS:

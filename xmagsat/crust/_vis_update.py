@@ -283,7 +283,9 @@ def _numbered(grid: xr.Dataset, units: xr.DataArray | str) -> tuple[xr.DataArray
         raise InputError("units must be a DataArray of labels, or the name of one in the grid.")
     labels = units.values.ravel()
     if labels.dtype.kind in "OUST":
-        labels = np.where(pd.isna(labels) | (labels == ""), None, labels.astype(str).astype(object))
+        blank = pd.isna(labels) | (labels == "")
+        labels = labels.astype(str).astype(object)
+        labels[blank] = None
     codes, names = pd.factorize(labels, sort=True)
     if not names.size:
         raise InputError("units holds no label.")

@@ -12,8 +12,9 @@ import xarray as xr
 
 from xmagsat import schema
 from xmagsat._engine.text import Line, PathLike, Text, delimiter_of, read_text, split
+from xmagsat.coefficients._formats import require_whole
 from xmagsat.errors import InputError
-from xmagsat.schema.aliases import ALIASES, plain
+from xmagsat.schema.aliases import plain, recognise
 
 LAYERS = (
     *("ice", "water", "soft_sediments", "hard_sediments"),
@@ -21,9 +22,10 @@ LAYERS = (
 )
 
 _PLANE = ("latitude", "longitude")
+# What grids call their axes, besides the names that tracks use.
 _AXES = {
-    "latitude": (*ALIASES["latitude"], "y", "degreesnorth", "degreenorth"),
-    "longitude": (*ALIASES["longitude"], "x", "degreeseast", "degreeeast"),
+    **dict.fromkeys(("y", "degreesnorth", "degreenorth"), "latitude"),
+    **dict.fromkeys(("x", "degreeseast", "degreeeast"), "longitude"),
 }
 _UNIT = re.compile(r"\s*[(\[]([^)\]]*)[)\]]")
 _CODE = re.compile(r"[A-Z][0-9A-Z]", re.I | re.A)
@@ -34,7 +36,9 @@ _SPARSEST = 20  # nodes of the grid to each line, past which the points are scat
 def axis_named(name: str) -> str | None:
     """Say whether a name, with or without units, means latitude or longitude."""
     word = plain(_UNIT.sub("", name))
-    return next((axis for axis, names in _AXES.items() if word in names), None)
+    found = recognise(name)
+    axis = _AXES.get(word) or (found.quantity if found else None)
+    return axis if axis in _PLANE else None
 
 
 def read_grid_text(
@@ -67,6 +71,7 @@ def _read_nodes(text: Text, start: int, width: int, columns: Sequence[str] | Non
         for line in text.lines[start:]
         if not line.text.lstrip(' "').startswith(("#", "%", ">"))
     ]
+    require_whole(text, lines)
     table = dict(zip(names, text.table(lines, width).T, strict=True))
     for axis in _PLANE:
         if np.isnan(table[axis]).any():
@@ -111,6 +116,8 @@ def _header(text: Text, start: int, width: int) -> list[str]:
         bare = bare if delimiter else _UNIT.sub(lambda found: f"({plain(found[1])})", bare)
         cells = [cell for cell in split(bare, delimiter) if cell]
         if len(cells) == width and _column_names(cells):
+            if any(axis_named(cell) and re.search(r"[\W_]rad", cell, re.I) for cell in cells):
+                raise text.error(line, "the angles must be in degrees, not radians.")
             return cells
     if start:
         above = text.lines[start - 1]
@@ -120,7 +127,7 @@ def _header(text: Text, start: int, width: int) -> list[str]:
             len(fields) - 1, 2
         ):
             raise text.error(above, f"expected {width} numbers; mend or remove the line.")
-        if re.search(r"\b(co)?lat.*\blon", above.text, re.I) and len(fields) == width:
+        if re.search(r"lat.*lon|colat", above.text, re.I) and len(fields) == width:
             raise text.error(above, "these names are not all known; give them with columns=.")
     if width != 3:
         raise text.error(
@@ -194,9 +201,9 @@ def _with_key(grid: xr.Dataset, text: Text) -> xr.Dataset:
     lacking = [code for code in codes.tolist() if code not in entries]
     if lacking:
         raise text.error(None, f"has no entry for the types {', '.join(lacking[:8])}.")
-    names, depths = (np.array([entries[code][part] for code in codes])[where] for part in (0, 1))
+    names, thickness = (np.array([entries[code][part] for code in codes])[where] for part in (0, 1))
     layered = ("layer", *_PLANE)
     return grid.assign(
         description=schema.variable("description", _PLANE, names, "1", "name of the crust type"),
-        thickness=schema.variable("thickness", layered, np.moveaxis(depths, -1, 0), "km"),
+        thickness=schema.variable("thickness", layered, np.moveaxis(thickness, -1, 0), "km"),
     ).assign_coords(layer=schema.variable("layer", "layer", np.array(LAYERS, object), "1"))

@@ -99,7 +99,7 @@ def _read_stored(path: PathLike, origin: str) -> xr.Dataset:
         if str(stored[key].attrs.get("units", "")).lower() in ("m", "km", "metres", "meters"):
             raise FormatError(f"{origin} is projected ({key} is a length); regrid it to degrees.")
         values, dim = stored[key].values, stored[key].dims[0]
-        stored = stored.drop_vars(key)
+        stored = stored.drop_vars([key])
         stored = (stored if dim == axis else stored.rename({dim: axis})).assign_coords(
             {axis: values}
         )
@@ -115,8 +115,8 @@ def _unfold(stored: xr.Dataset, origin: str) -> xr.Dataset:
         raise FormatError(f"{origin} is a damaged GMT grid: z does not have its stated size.")
     centred = int(stored["z"].attrs.get("node_offset", stored.attrs.get("node_offset", 0)))
     x, y = (
-        np.linspace(*ends, 2 * count + 1)[1::2] if centred else np.linspace(*ends, count)
-        for ends, count in zip(ranges, shape, strict=True)
+        np.linspace(low, high, 2 * n + 1)[1::2] if centred else np.linspace(low, high, n)
+        for (low, high), n in zip(ranges, shape, strict=True)
     )
     z = xr.Variable(_PLANE, stored["z"].data.reshape(y.size, x.size)[::-1])
     return xr.Dataset({"z": z}, {"latitude": y, "longitude": x}, stored.attrs)

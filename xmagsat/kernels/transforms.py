@@ -110,7 +110,7 @@ def _sum_degrees(terms: np.ndarray, latitude: np.ndarray) -> np.ndarray:
     """Sum (cosine - i sine) U over the degrees, as ``[channel, latitude, order]``."""
     out = np.empty((len(terms), latitude.size, terms.shape[-1]), complex)
     factors = recurrence_factors(terms.shape[-2] - 1)
-    _sum_rows(np.require(terms, float, "CW"), factors, *_fold(latitude), out)
+    _sum_rows(np.require(terms, float, ["C", "W"]), factors, *_fold(latitude), out)
     return out
 
 
