@@ -31,7 +31,10 @@ def find_files(
     for where in map(files.location, given):
         system, inner = files.file_system(where, options)
         with files.reaching(where):
-            if system.exists(inner) or stores.is_store(where, options):
+            store = files.is_url(where) and stores.is_store(where, options)
+            if not store:
+                stores.require_not_cut_off(where, options)
+            if store or system.exists(inner):
                 matches = list(_below(where, options, kind, asked=True))
             else:
                 if files.is_url(where):

@@ -83,10 +83,10 @@ class Source:
         for _, quantity, name, unit in sorted(matches, key=lambda match: match[0]):
             self.found.setdefault(quantity, (name, unit))
         first = self.first("time", "date", "year", "hour", "second")
-        item = variables[self.found[first][0]] if first else None
-        if item is None or item.ndim != 1:
+        clock = variables[self.found[first][0]] if first else None
+        if clock is None or clock.ndim != 1:
             raise self.missing("time along one dimension", "time")
-        self.dim, self.size = item.dims[0], item.size
+        self.dim, self.size = clock.dims[0], clock.size
 
     def first(self, *quantities: str) -> str | None:
         """Pick among quantities that stand for each other; the user's choice comes first."""
@@ -181,7 +181,7 @@ def as_labels(values: Any) -> Any:
 
 def times_of(source: Source, hints: Hints) -> tuple[Any, Any]:
     """Put the times together from whichever columns hold their parts."""
-    values = source.take("time") if "time" in source.found else None
+    values: Any = source.take("time") if "time" in source.found else None
     name, unit = source.found.get("time", ("", None))
     if values is not None and values.dtype.kind == "M":
         return values.astype("datetime64[ns]", copy=False), False
@@ -208,7 +208,7 @@ def times_of(source: Source, hints: Hints) -> tuple[Any, Any]:
         raise FormatError(
             f"{name} holds numbers{f' in {unit!r}' if unit else ''}, not dates; say how they count "
             f"with columns={{{name!r}: 'time [mjd2000]'}}. Other scales are mjd, jd, unix, "
-            "decimal_year, 'seconds since 2000-01-01', and s or ms of the day."
+            "excel, decimal_year, 'seconds since 2000-01-01', and s or ms of the day."
         )
     origin: Any = scale[0]
     if origin is None and scale[1] != "years":

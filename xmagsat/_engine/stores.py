@@ -30,7 +30,7 @@ TIME_ENCODING = {"units": "nanoseconds since 1970-01-01", "calendar": "proleptic
 ROOT_FILES = ("zarr.json", ".zgroup", ".zmetadata", ".zattrs")
 NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
-_MOST_CHUNKS = 1_000_000
+_MOST_CHUNKS, _MOST_VALUES = 10**6, 10**12
 
 
 def store_format(path: PathLike, storage_options: StorageOptions = None) -> str | None:
@@ -95,11 +95,7 @@ def open_groups(path: PathLike, storage_options: StorageOptions = None) -> dict[
     if form is None:
         system, inner = files.file_system(path, storage_options)
         with files.reaching(path):
-            if system.exists(f"{inner}.xmagsat/ready"):
-                raise StorageError(
-                    f"A save to {name} was cut off while it was being moved into place. Run it "
-                    f"again; until then the whole result is under {name}.xmagsat."
-                )
+            require_not_cut_off(path, storage_options)
             if not system.exists(inner):
                 raise StorageError(f"There is no store or file at {name}.")
         raise FormatError(f"{name} is neither a Zarr store nor a netCDF file.")
@@ -113,6 +109,17 @@ def open_groups(path: PathLike, storage_options: StorageOptions = None) -> dict[
         return _groups(where, name, engine="zarr", **options)
 
 
+def require_not_cut_off(path: PathLike, storage_options: StorageOptions) -> None:
+    """Explain the remains of a `save` to an object store that stopped in its last step."""
+    system, inner = files.file_system(path, storage_options)
+    if files.is_url(path) and system.isfile(f"{inner}.xmagsat/ready"):
+        name = files.shown(path)
+        raise StorageError(
+            f"A save to {name} was cut off while it was being moved into place. Run it again; "
+            f"until then the whole result is under {name}.xmagsat."
+        )
+
+
 def netcdf_groups(source: str | bytes, name: str) -> dict[str, xr.Dataset]:
     """Open the groups of a netCDF file, given its path or its bytes."""
     with decoding(name):
@@ -122,8 +129,6 @@ def netcdf_groups(source: str | bytes, name: str) -> dict[str, xr.Dataset]:
 def as_lazy(stored: xr.Dataset, name: str, time_index: bool = True) -> xr.Dataset:
     """Turn a group from `open_groups` into a Dataset with dask arrays and indexes."""
     tracks = schema.find_kind(stored) == "tracks"
-    # In a long series of any other layout, one dimension carries the chunks all the same.
-    along = "time" if tracks else max(stored.sizes, key=stored.sizes.__getitem__, default=None)
     variables, token = {}, uuid.uuid4().hex
     for key, item in stored.variables.items():
         reader = _Reader(item, name)
@@ -139,15 +144,18 @@ def as_lazy(stored: xr.Dataset, name: str, time_index: bool = True) -> xr.Datase
             text = data.dtype == object and item.dims != (key,)
             data = data.astype(str) if text else data
         else:
-            chunks = [
-                default_chunk() if dim == along and (tracks or item.ndim < 3) else "auto"
-                for dim in item.dims
-            ]
-            if not tracks and item.encoding.get("chunks"):
+            chunks: list[Any] = ["auto"] * item.ndim
+            if tracks:
+                chunks = [default_chunk() if dim == "time" else -1 for dim in item.dims]
+            elif item.encoding.get("chunks"):
                 chunks = list(item.encoding["chunks"])
-            if item.size / default_chunk() > _MOST_CHUNKS and item.size > 1e11:
-                raise SizeError(f"{key} in {name} claims {item.size:.3g} values; it is damaged.")
-            chunks = [-1 if size == "auto" and reader.dtype == object else size for size in chunks]
+            pairs = zip(item.shape, chunks, strict=True)
+            count = math.prod(n // size + 1 for n, size in pairs if isinstance(size, int))
+            if count > _MOST_CHUNKS or math.prod(item.shape) > _MOST_VALUES:
+                raise SizeError(
+                    f"{key} in {name} claims {item.size:.3g} values, past the limit of "
+                    "10¹² values or a million chunks; it is probably damaged."
+                )
             meta = np.empty((0,) * item.ndim, reader.dtype)
             data = da.from_array(reader, tuple(chunks), f"read-{key}-{token}", meta=meta)
         variables[key] = xr.Variable(item.dims, data, reader.attrs)
@@ -246,6 +254,7 @@ def _zip_root(names: list[str]) -> str | None:
 
 
 def _zip_store(path: PathLike, storage_options: StorageOptions) -> Any:
+    import zarr.core.sync
     import zarr.storage
     from zarr.core.buffer import cpu
 
@@ -260,5 +269,5 @@ def _zip_store(path: PathLike, storage_options: StorageOptions) -> Any:
                 content = {name: cpu.Buffer.from_bytes(archive.read(name)) for name in names}
             store: Any = zarr.storage.MemoryStore(content, read_only=True)  # type: ignore[arg-type]
         else:
-            store = zarr.storage.ZipStore(files.location(path), mode="r")
+            store = zarr.core.sync.sync(zarr.storage.ZipStore.open(files.location(path), mode="r"))
     return zarr.storage.StorePath(store, root) if root else store

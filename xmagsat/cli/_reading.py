@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import contextlib
 from collections.abc import Iterator
 from typing import Annotated, Any
@@ -52,7 +53,7 @@ def reader_options(
         "columns": None if columns is None else _listed(columns, "--columns"),
         "vertical": vertical,
         "spacecraft": _listed(spacecraft, "--spacecraft")
-        if "=" in (spacecraft or "")
+        if {"=", "{"} & set(spacecraft or "")
         else spacecraft,
     }
     return {key: value for key, value in options.items() if value is not None}
@@ -87,6 +88,10 @@ def reading() -> Iterator[None]:
 
 
 def _listed(text: str | None, flag: str) -> list[str] | dict[str, str]:
+    # Error messages come from the library, and spell the remedy in Python.
+    with contextlib.suppress(ValueError, SyntaxError, TypeError):
+        if isinstance(literal := ast.literal_eval(text or ""), list | dict):
+            return literal
     entries = [[side.strip() for side in entry.split("=")] for entry in (text or "").split(",")]
     if {len(entry) for entry in entries} not in ({1}, {2}):
         raise InputError(f"{flag} takes A,B,C or NAME=A,NAME=B, not {text!r}.")

@@ -214,7 +214,7 @@ def _stored(key: str, item: xr.Variable, tracks: bool, zarr_format: int | None) 
         # Zarr 3 specifies only strings of any length; told so, xarray need not compute them.
         data = data.astype(str) if data.dtype.kind == "S" and not is_lazy(data) else data
         data = data.astype(np.dtypes.StringDType() if zarr_format else _TEXT)
-    if key in schema.names.VARIABLES:
+    if key in ("time", "latitude", "longitude"):  # so that CF tools find those made by hand
         attrs = schema.variable(key, (), 0).attrs | attrs
     return xr.Variable(item.dims, data, attrs)
 

@@ -26,7 +26,8 @@ _FIXED = re.compile(
     rb"([ \d-]{6}\.\d){3}[ \d-]{5} *\r?$",
     re.M,
 )
-_COMMENT = ("#", "%", "!", "//", '"#', '"%')
+_PACKED_TIME = re.compile(r"(19|20)\d{12}(\.\d+)?")
+_COMMENT = ("#", "%", "!", "//", "```", '"#', '"%')
 _HEAD = 500  # lines in which the header is looked for
 _SKIP = "Mend or remove the line, or pass skip_bad=True."
 
@@ -87,7 +88,7 @@ def _mended_fixed(text: Text, skip_bad: bool) -> Raw:
 
 
 def _is_remark(line: str) -> bool:
-    return line.lstrip().startswith(_COMMENT) or not line.strip(' \t,;"-=_|+')
+    return line.lstrip().startswith(_COMMENT) or not line.strip(' \t,;"-=_|+`')
 
 
 def _looks_like_data(line: str) -> bool:
@@ -302,8 +303,9 @@ def _values(text: Text, cells: Sequence[str], quantity: str | None) -> tuple[np.
         values, unreadable = text.column(flat)
         return values.reshape(-1, size), unreadable.reshape(-1, size).any(axis=1)
     numeric = quantity in aliases.UNITS or quantity in aliases.FLAGS
-    if quantity == "spacecraft" or (not numeric and 2 * text.column(sample)[1].sum() > len(sample)):
-        return np.array([cell[:200] for cell in cells]), False
-    if quantity == "date" and any(len(cell) != 8 for cell in sample):
+    words = text.column(sample)[1].sum()
+    if quantity == "time":
+        words += sum(bool(_PACKED_TIME.fullmatch(cell)) for cell in sample)
+    if quantity in ("spacecraft", "date") or (not numeric and 2 * words > len(sample)):
         return np.array([cell[:200] for cell in cells]), False
     return text.column(cells)

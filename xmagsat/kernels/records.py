@@ -21,7 +21,7 @@ def _record(
             at += 1
         negative = raw[np.uint64(at)] == _MINUS and at < end - 1
         good &= at + negative <= point
-        digits, scale = 0, 1.0
+        digits, scale = np.int64(0), 1.0
         for i in range(at + negative, point):
             digit = np.int64(raw[np.uint64(i)]) - _ZERO
             good &= (digit >= 0) & (digit <= 9)

@@ -90,7 +90,7 @@ def _plot_curves(array: xr.DataArray, along: str, ax: Axes | None, options: dict
     for line in shown.transpose(..., along) if others else [shown]:
         value = line[others[0]].values if others else None
         name = str(value)[:10] if others and value.dtype.kind == "M" else value  # type: ignore[union-attr]
-        label = {"label": _style.plain(name)} if others else {}
+        label: dict[str, Any] = {"label": _style.plain(name)} if others else {}
         ax.plot(line[along].values, line.values, **(label | options))
     ax.set(xlabel=_style.label(array[along]), ylabel=_style.label(array))
     ax.set_yscale("log" if power else "linear")

@@ -121,7 +121,7 @@ MISSIONS = {
     r"CH[-_]ME[-_]|(?i:^champ(?![a-z]))": "CHAMP",
 }
 
-_NAMES = {
+_NAMES: dict[str, tuple[str, int]] = {
     name: (quantity, rank)
     for quantity, names in ALIASES.items()
     for rank, name in enumerate(names.split())
@@ -155,7 +155,8 @@ def recognise(label: str) -> Match | None:
     name, unit = name_and_unit(label)
     key = plain(name)
     if key in _NAMES:
-        return Match(*_NAMES[key], key if key in TIME_SCALES else unit)
+        quantity, rank = _NAMES[key]
+        return Match(quantity, rank, key if key in TIME_SCALES else unit)
     if (parts := re.fullmatch(r"(.+?)(?:[_ ]in)?[_ /]([^_ /]+)", name)) and plain(
         parts[1]
     ) in _NAMES:

@@ -1,0 +1,78 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+import xmagsat
+
+
+def test_every_file_of_tracks_opens(data):
+    sizes = {
+        path.name[:8]: xmagsat.open_tracks(path, date="1980-01-01").compute().sizes["time"]
+        for path in (data / "tracks").glob("*/*")
+    }
+    assert sorted(sizes.values()) == [8, 192, 285, 2509, 2696, 2773, 5760, 11988, 11988]
+
+
+def test_magsat_in_both_layouts_equals_numpy(data, magsat_orbit):
+    path = data / "tracks/magsat_orbit/column_dataoutput.txt"
+    spaced = xmagsat.open_tracks(path, date="1980-01-01")
+    xr.testing.assert_identical(
+        spaced.assign_attrs(history=""), magsat_orbit.assign_attrs(history="")
+    )
+    table = np.loadtxt(path)
+    np.testing.assert_array_equal(magsat_orbit["B_NEC"], table[:, 4:7])
+    np.testing.assert_array_equal(magsat_orbit["attitude_flag"], table[:, 7])
+    elapsed = magsat_orbit["time"].values - np.datetime64("1980-01-01")
+    np.testing.assert_array_equal(elapsed / np.timedelta64(1, "ms"), table[:, 0])
+    assert magsat_orbit.attrs["mission"] == "Magsat"
+
+
+def test_vires_cdf_and_csv_agree_to_the_digits_printed(data):
+    cdf, csv = (
+        xmagsat.open_tracks(data / f"tracks/vires/test_data_01.{x}") for x in ("cdf", "csv")
+    )
+    xr.testing.assert_allclose(cdf, csv, rtol=0, atol=1e-4)
+    for name in cdf.variables:
+        assert (cdf[name].attrs, cdf[name].dtype) == (csv[name].attrs, csv[name].dtype)
+
+
+def test_swarm_tables_give_only_the_measured_triple(data, swarm):
+    table = np.loadtxt(next((data / "tracks/swarm_2018").glob("SW_B*")), comments="%")
+    one = swarm.isel(time=swarm["spacecraft"].values == "B")
+    np.testing.assert_array_equal(one["B_NEC"], table[:, [5, 6, 4]] * [-1, 1, -1])
+    np.testing.assert_array_equal(one["latitude"], 90 - table[:, 2])
+    assert list(swarm.data_vars) == ["B_NEC"]
+    assert (swarm.sizes["time"], swarm.attrs["mission"]) == (7978, "Swarm")
+
+
+def test_netcdf_group_equals_standardize(data):
+    path = data / "tracks/vires/test_paldataitem_vires.nc4"
+    with xr.open_dataset(path, group="SW_OPER_MAGA_LR_1B") as group:
+        xr.testing.assert_equal(xmagsat.open_tracks(path), group.load().magsat.standardize())
+
+
+def test_a_file_without_a_date_asks_for_one(data):
+    with pytest.raises(xmagsat.FormatError, match=r"Written_data.*date="):
+        xmagsat.open_tracks(data / "tracks/magsat_day/Written_data.txt")
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        ("tracks/vires/test_data_01.cdf", "tracks"),
+        ("tracks/vires/test_paldataitem_vires.nc4", "tracks"),
+        ("models/MF7_mod.cof", "coefficients"),
+        ("models/GSFC83.DAT", "coefficients"),
+        ("models/igrf14coeffs.txt", "coefficients"),
+        ("crust/suscp_sphint.nc", "grid"),
+        ("indices/dst_1979_1980_2018.wdc", "indices"),
+        ("indices/omni2t_2000.dat", "indices"),
+        ("indices/Kp_ap_Ap_SN_F107_since_2024.txt", "indices"),
+        ("observatories/esk1979dhor.hor", "observatories"),
+        ("observatories/testdata1.wdc", "observatories"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::xmagsat.errors.XmagsatWarning")
+def test_info_knows_every_kind(data, run, name, kind):
+    status, out, _ = run("info", data / name)
+    assert (status, out.splitlines()[0]) == (0, f"{data / name}: {kind}")
