@@ -71,3 +71,15 @@ def run(capsys):
 def close_figures():
     yield
     plt.close("all")
+
+
+@pytest.fixture(scope="session")
+def day():
+    """A simulated day of anomalies in memory, with every external field and no gaps."""
+    mission = xmagsat.simulate_mission(1, 10, gaps=0, crust_degree=50)
+    return mission.compute().magsat.subtract_field("IGRF14")
+
+
+@pytest.fixture(scope="session")
+def wmmhr():
+    return xmagsat.open_coefficients("WMMHR2025").magsat.at(2025.0)

@@ -68,3 +68,46 @@ def score(down, model, low=16, high=60, altitude=450, latitude=50):
     vector[: low**2 - 1] = 0
     truth = chaos_field(vector, lat, lon, A + altitude, grid=True)
     return correlation(down.values, truth[..., 2])
+
+
+def polar_orbit(
+    seconds, inclination=96.76, period=5600.0, start_angle=0.0, node=40.0, start="1980-01-01"
+):
+    """Tracks on a fixed inertial plane over the turning Earth, and their exact geometry.
+
+    The radius is Brown's 6800 + 100 sin θ. ``along`` is the NEC direction of flight.
+    """
+    seconds = np.asarray(seconds, dtype=float)
+    angle = np.radians(start_angle) + 2 * np.pi * seconds / period
+    tilt, turn = np.radians(inclination), np.radians(node) - 7.2921151467e-5 * seconds
+    first = np.stack([np.cos(turn), np.sin(turn), 0 * turn], -1)
+    second = np.stack(
+        [-np.sin(turn) * np.cos(tilt), np.cos(turn) * np.cos(tilt), np.sin(tilt) + 0 * turn], -1
+    )
+    up = first * np.cos(angle)[:, None] + second * np.sin(angle)[:, None]
+    ahead = second * np.cos(angle)[:, None] - first * np.sin(angle)[:, None]
+    longitude = np.arctan2(up[:, 1], up[:, 0])
+    east = np.stack([-np.sin(longitude), np.cos(longitude), 0 * longitude], -1)
+    along = np.stack([np.vecdot(ahead, np.cross(up, east)), np.vecdot(ahead, east), 0 * angle], -1)
+    coords = {
+        "time": np.datetime64(start, "ns") + np.round(seconds * 1e9).astype("m8[ns]"),
+        "latitude": ("time", np.degrees(np.arcsin(up[:, 2]))),
+        "longitude": ("time", np.degrees(longitude)),
+        "radius": ("time", 6800 + 100 * np.sin(angle)),
+        "NEC": ["N", "E", "C"],
+    }
+    return xr.Dataset({"angle": ("time", angle), "along": (("time", "NEC"), along)}, coords)
+
+
+def weighted_mean(tracks, values, latitude, longitude, radius, weight):
+    """Kis's interpolation by brute force; ``weight`` takes distances in km and is 1 at zero."""
+    samples = cartesian(*(tracks[name].values for name in ("latitude", "longitude", "radius")))
+    nodes = cartesian(latitude[:, None], longitude, radius)
+    w = weight(np.linalg.norm(nodes[:, :, None] - samples, axis=-1))
+    w = np.where((w >= 0.01) & np.isfinite(values), w, 0)
+    values = np.nan_to_num(values)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        mean = w @ values / w.sum(-1)
+        variance = (w * (values - mean[..., None]) ** 2).sum(-1) / w.sum(-1)
+        error = np.sqrt(variance / (w.sum(-1) ** 2 / (w**2).sum(-1) - 1))
+    return mean, error, (w > 0).sum(-1)

@@ -85,10 +85,11 @@ def require_dense(tracks: xr.Dataset, caller: str) -> None:
     time = rows.time_in_memory(tracks)
     if time is None:
         return
-    # Each spacecraft's step is at least that of the fleet.
+    # A spacecraft's steps are at least the fleet's, and any fit needs a run of short ones.
     for start in range(0, time.size, 2**16):
         steps = np.diff(rows.nanoseconds(time[start : start + 2**16]))
-        if ((steps > 0) & (steps <= LONGEST_STEP * 1e9)).any():
+        short = steps[steps > 0] <= LONGEST_STEP * 1e9
+        if (short[:-2] & short[1:-1] & short[2:]).any():
             return
     raise CoverageError(
         f"{caller}() needs samples at most {LONGEST_STEP:g} s apart, and these are too sparse. "
@@ -103,7 +104,7 @@ def usable_rows(arc: Arc, usable: np.ndarray, fewest: int) -> np.ndarray:
     if steps.size and 2 * np.count_nonzero(steps > LONGEST_STEP) > steps.size:
         raise UntreatableError(f"are sampled too sparsely (over {LONGEST_STEP:g} s apart)")
     if seconds.size < fewest:
-        raise UntreatableError(f"have too little coverage (under {fewest} samples)")
+        raise UntreatableError(f"have too little coverage (fewer than {fewest} usable samples)")
     return seconds
 
 

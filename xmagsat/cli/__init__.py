@@ -37,7 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         # Typer does not export the class of its usage errors.
         if not hasattr(error, "format_message"):
             raise
-        _console.complain("Error", f"{error.format_message()} See --help.")
+        _console.complain("Error", f"{error.format_message().rstrip('.')}. See --help.")
         status = 2
     sys.exit(status or 0)
 

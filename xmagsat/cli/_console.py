@@ -26,7 +26,8 @@ def complain(level: str, problem: Any) -> None:
     text = re.sub(
         rf"\b({_FLAGS})=(True)?",
         lambda found: "--" + found[1].replace("_", "-") + ("" if found[2] else " "),
-        " ".join(str(problem).split()) or type(problem).__name__,
+        " ".join(str(problem).replace("dayfirst=False", "--monthfirst").split())
+        or type(problem).__name__,
     )
     print(_printable(f"{level}: {text.replace(' .', '.')}"), file=sys.stderr, flush=True)
 

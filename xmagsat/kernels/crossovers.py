@@ -10,8 +10,8 @@ import scipy.sparse.linalg
 from xmagsat.kernels.jit import kernel
 from xmagsat.kernels.leastsq import huber_weights, robust_scale
 
-_PRIOR_RATIO = 0.1  # scatter at a crossover over the expected size of an offset
-_REWEIGHTINGS = 2
+_DAMPING = 0.5
+_STEPS = 4
 
 
 @kernel
@@ -54,31 +54,35 @@ def level(
     weights: np.ndarray,
     count: int,
 ) -> np.ndarray:
-    """Find each pass's terms c so that gain · (value - basis · c) agrees on both sides.
+    """Find each pass's terms c so that gain · value - basis · c agrees on both sides.
 
-    ``passes``, ``values`` and ``gain`` are (crossing, 2). Light damping settles what crossings
-    cannot see, such as an offset common to all passes. Passes that cross no other get NaN.
+    ``passes``, ``values`` and ``gain`` are (crossing, 2). What crossings cannot see, such as an
+    offset common to all passes, stays zero. Passes that cross no other get NaN.
     """
     used = np.isfinite(values).all(axis=1)
     passes, basis, weights = passes[used], basis[used], weights[used]
-    signed = gain[used] * [1, -1]
-    data, terms = (signed * values[used]).sum(axis=1), basis.shape[1]
+    signed = np.array([1.0, -1.0])
+    data, terms = (gain * values)[used] @ signed, basis.shape[1]
     design = scipy.sparse.csr_array(
         (
-            (signed[:, :, None] * basis[:, None]).ravel(),
+            (signed[:, None] * basis[:, None]).ravel(),
             (passes[:, :, None] * terms + np.arange(terms)).ravel(),
             np.arange(data.size + 1) * 2 * terms,
         ),
         shape=(data.size, count * terms),
     )
+    support = np.bincount(passes.ravel(), np.repeat(weights, 2), count)
     solution, robust = np.zeros(count * terms), weights
-    for _ in range(_REWEIGHTINGS + 1 if data.size else 0):
+    misfit = data
+    # Damped steps settle what crossings see well, and hardly stir the broad patterns that they
+    # see poorly, which a systematic difference between dawn and dusk would blow up.
+    for _ in range(_STEPS if data.size else 0):
         normal = design.T @ (design * robust[:, None]).tocsr()
-        normal = normal + _PRIOR_RATIO**2 * scipy.sparse.eye_array(solution.size)
+        normal = normal + scipy.sparse.diags_array(_DAMPING * (normal.diagonal() + 0.1))
         scaling = scipy.sparse.diags_array(1 / normal.diagonal())
-        right = design.T @ (robust * data)
-        solution = scipy.sparse.linalg.cg(normal, right, solution, rtol=1e-9, M=scaling)[0]
-        misfit = (data - design @ solution) * np.sqrt(weights)
-        robust = weights * huber_weights(misfit, robust_scale(misfit))
-    crossed = np.bincount(passes.ravel(), minlength=count) > 0
-    return np.where(crossed[:, None], solution.reshape(count, terms), np.nan)
+        right = design.T @ (robust * misfit)
+        solution += scipy.sparse.linalg.cg(normal, right, rtol=1e-9, M=scaling)[0]
+        misfit = data - design @ solution
+        scaled = misfit * np.sqrt(weights)
+        robust = weights * huber_weights(scaled, robust_scale(scaled))
+    return np.where(support[:, None] > 0, solution.reshape(count, terms), np.nan)

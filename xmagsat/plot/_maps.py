@@ -30,7 +30,7 @@ def plot_grid(
         raise InputError(f"{values.name} has dimensions {values.dims}; select one map first.")
     values = values.sortby(["latitude", "longitude"]).transpose("latitude", "longitude").compute()
     x, y = values["longitude"].values, values["latitude"].values
-    scale = _style.colour_scale(values.values, is_signed(values), options)
+    scale = _colour_scale(values, options)
     ax, place = _style.map_axes(ax, (x[0], x[-1], y[0], y[-1]), projection)
     ax.set_facecolor("0.8")
     mesh = ax.pcolormesh(x, y, values.values, rasterized=True, **place, **scale)
@@ -58,7 +58,7 @@ def plot_tracks(
     values = pick(tracks, component).compute()
     if values.dims != ("time",):
         raise InputError(f"{values.name} has dimensions {values.dims}; select one component.")
-    scale = _style.colour_scale(values.values, is_signed(values), options)
+    scale = _colour_scale(values, options)
     ax, place = _style.map_axes(ax, (-180, 180, -90, 90), projection)
     scale = {"s": np.clip(60_000 / values.size, 1, 8), "linewidths": 0, **scale}
     x = (values["longitude"].values + 180) % 360 - 180
@@ -84,3 +84,11 @@ def pick(dataset: xr.Dataset, component: str | None) -> xr.DataArray:
 def is_signed(values: xr.DataArray) -> bool:
     """Say whether a quantity calls for a scale that is centred on zero."""
     return values.name in _SIGNED or (values.name != "vis" and bool((values < 0).any()))
+
+
+def _colour_scale(values: xr.DataArray, options: dict[str, Any]) -> dict[str, Any]:
+    """Keep auroral noise from setting the scale of anomalies that mostly lie outside it."""
+    quiet = values.where(abs(values["latitude"]) <= 55)
+    if values.name in ("dB_NEC", "dF") and quiet.count() > 0.5 * values.count():
+        return _style.colour_scale(1.5 * quiet.values, True, options)
+    return _style.colour_scale(values.values, is_signed(values), options)

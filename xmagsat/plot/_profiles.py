@@ -75,7 +75,8 @@ def plot_profiles(
         steps = np.diff(time).astype(float)
         gaps = np.flatnonzero(steps > 5 * np.median(steps)) + 1
         x = np.insert(x, gaps, np.nan)
-        name = f"{str(time[0])[:16].replace('T', ' ')}, {'dawn' if labels['dawn'][index[0]] else 'dusk'}"
+        leg = "dawn" if labels["dawn"][index[0]] else "dusk"
+        name = f"{str(time[0])[:16].replace('T', ' ')}, {leg}"
         pen = {"color": f"C{drawn % 10}", "linewidth": 0.9, **options}
         ax.plot(x, np.insert(values.values[index], gaps, np.nan), label=name, **pen)
         if earlier is not None:

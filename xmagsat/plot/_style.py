@@ -112,7 +112,7 @@ def colour_bar(ax: Axes, artist: Any, text: str, values: np.ndarray) -> None:
     low, high = artist.get_clim()
     beyond = (np.nanmin(values) < low) + 2 * (np.nanmax(values) > high)
     extend = ("neither", "min", "max", "both")[beyond]
-    ax.figure.colorbar(artist, ax.inset_axes((1.025, 0, 0.03, 1)), label=text, extend=extend)
+    ax.figure.colorbar(artist, ax.inset_axes((1.035, 0, 0.03, 1)), label=text, extend=extend)
 
 
 def _degrees(value: float, sides: str) -> str:

@@ -193,6 +193,10 @@ def _tabulate(tracks: xr.Dataset, lattice: np.ndarray, label: str) -> Any:
 def _resample(lattice: np.ndarray, arc: Arc) -> tuple[Any, bool, np.ndarray] | None:
     """Average a pass over each degree, then interpolate to the lattice, but not over gaps."""
     latitude = arc["latitude"]
+    try:
+        passes.usable_rows(arc, np.isfinite(latitude), 4)
+    except UntreatableError:
+        return None
     cell = np.round(latitude + 90).astype(int)
     columns = [np.unwrap(arc["longitude"], period=360), arc["radius"], *_correction.channels(arc)]
     table = np.full((len(columns), lattice.size), np.nan)

@@ -37,9 +37,9 @@ def orbit_quality(tracks: xr.Dataset) -> xr.Dataset:
     xarray.Dataset
         On ``orbit``: the ``count`` of valid samples; ``coverage``, the share of the orbit's 2°
         cells that hold one; ``rms`` (nT) by ``component``; and ``time_offset`` (s), by which the
-        field lags the positions. The offset is fitted, with a ring current, to the anomaly below
-        50° dipole latitude, whose rms without and with it are ``rms_unshifted`` and
-        ``rms_shifted`` (nT). They are NaN for orbits that are too short or too sparse.
+        field lags the positions. The offset is fitted, with a ring current, to the vertical (else
+        the scalar) anomaly below 50° dipole latitude; ``rms_unshifted`` and ``rms_shifted`` (nT)
+        are the anomalies there without and with it. They are NaN for short or sparse orbits.
     """
     layout = {
         "count": (None, "1", "number of valid samples"),
@@ -132,8 +132,9 @@ def _time_offset(arc: Arc, values: np.ndarray) -> dict[str, Any]:
         np.concatenate([terms.transpose(0, 2, 1), along[:, None]], axis=1),
         values[:, usable],
     )
-    used = slice(3) if np.isfinite(data[:3]).any() else slice(3, 4)
-    offset = fit_arc(design[:, used].reshape(3, -1), data[used].ravel(), True, len(data[used]))[0]
+    # The vertical field changes fastest along the track and is the least disturbed.
+    used = 2 if np.isfinite(data[2]).any() else 3
+    offset = fit_arc(design[:, used], data[used], True)[0]
     return {
         "time_offset": offset,
         "rms_unshifted": _correction.rms(data),

@@ -66,7 +66,7 @@ def fit_field(
         Dipole latitude in degrees at which the polar caps begin.
     polar_weight : float, optional
         Weight of polar data relative to the others, from 0 to 1. By default each component's
-        follows from the scatter of its polar residuals.
+        follows from the scatter of its polar residuals, and is at most 0.1.
     damping : float or array_like, optional
         Expected power of the update per degree, in nT² at the reference radius (the Lowes
         spectrum; about 25 for the crust). One value holds for the degrees above ``damp_above``;
@@ -121,6 +121,8 @@ def fit_field(
         weight = scale**-2.0
         if polar_weight is not None:
             weight[1] = polar_weight * weight[0]
+        else:  # auroral errors are systematic, so their scatter understates them
+            weight[1] = np.minimum(weight[1], 0.1 * weight[0])
         # The start's residuals say nothing yet about which data are outliers.
         fit = replace(fit, weight=weight, scale=scale if robust and iteration > 1 else None)
         equations = sweep(fit)[0]

@@ -103,6 +103,5 @@ class _Series:
         span = "{}, which runs from {} to {},".format(self.name, *np.datetime_as_string(ends, "m"))
         if tally["missing"] == tally["all"]:
             raise CoverageError(f"{span} covers none of the samples; use a file for their dates.")
-        schema.warn(
-            f"{span} has no value for {tally['missing']:,} of {tally['all']:,} samples; they get NaN."
-        )
+        share = f"{tally['missing']:,} of {tally['all']:,} samples"
+        schema.warn(f"{span} has no value for {share}; they get NaN.")
