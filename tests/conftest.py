@@ -83,3 +83,21 @@ def day():
 @pytest.fixture(scope="session")
 def wmmhr():
     return xmagsat.open_coefficients("WMMHR2025").magsat.at(2025.0)
+
+
+@pytest.fixture(scope="module")
+def s3_options():
+    """Storage options for an S3 server on loopback."""
+    from moto.server import ThreadedMotoServer
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+        server.start()
+        yield {
+            "key": "dummy",
+            "secret": "dummy-secret",
+            "endpoint_url": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
+            "client_kwargs": {"region_name": "eu-west-1"},
+        }
+        server.stop()

@@ -93,7 +93,7 @@ def test_the_wrong_kind_names_what_was_found_and_what_to_call(day):
 
 
 def test_methods_keep_their_input_and_unknown_variables_and_append_history(day):
-    tracks = day.assign(note=("other", [1, 2]))
+    tracks = day.isel(time=slice(1800)).assign(note=("other", [1, 2]))
     before = tracks.copy(deep=True)
     out = tracks.magsat.filter_orbits(order=3).magsat.detrend_passes(latitude=50)
     xr.testing.assert_identical(tracks, before)

@@ -46,13 +46,12 @@ def test_projections(grid):
 
 
 def test_profiles_show_passes_before_and_after(day):
-    ax = day.magsat.filter_orbits(4).magsat.plot_profiles("X", before=day, passes=3, latitude=50)
-    after, before = ax.lines[0:6:2], ax.lines[1:6:2]
+    filtered = day.magsat.filter_orbits(4)
+    ax = filtered.magsat.plot_profiles("X", before=day, passes=3, latitude=50)
+    second = (day.magsat.label_orbits()["pass_number"] == 2) & (abs(day["latitude"]) <= 50)
+    for line, tracks in zip(ax.lines[2:4], (filtered, day), strict=True):
+        np.testing.assert_array_equal(line.get_ydata(), tracks["dB_NEC"][second, 0])
     assert len(ax.get_legend().texts) == 3
-    assert all(
-        abs(a.get_ydata()).mean() < abs(b.get_ydata()).mean()
-        for a, b in zip(after, before, strict=True)
-    )
 
 
 def test_an_unknown_component_lists_the_choices(grid):
