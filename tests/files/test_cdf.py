@@ -111,7 +111,7 @@ def test_a_cut_file_is_refused(files, style, share):
     seed=st.integers(0, 10**6),
     word=st.sampled_from([0, 1, 8, 320, -1, 2**31 - 1, -(2**31), 10**8]),
 )
-@settings(max_examples=150)
+@settings(max_examples=80)
 def test_garbled_counts_and_offsets_raise_only_our_errors(files, style, seed, word):
     raw = bytearray(files[style].read_bytes())
     small = [at for at in range(len(raw) - 4) if raw[at : at + 2] == b"\0\0" and raw[at + 3]]

@@ -92,7 +92,7 @@ def test_a_cluster_of_processes_reads_files_and_writes_everywhere(tmp_path, opti
         "n_workers": 1,
         "threads_per_worker": 2,
         "host": "127.0.0.1",
-        "dashboard_address": None,
+        "dashboard_address": "127.0.0.1:0",
     }
     with dask.config.set({"xmagsat.chunk-size": 30}), Client(processes=True, **cluster):
         tracks = xmagsat.open_tracks(tmp_path, time_index=False)

@@ -107,7 +107,7 @@ def test_no_network_and_mirrors(origin, tmp_path, monkeypatch):
 
 def test_two_processes_fetch_at_once(origin, monkeypatch):
     monkeypatch.setenv("XMAGSAT_MIRROR", origin.url)
-    origin.delay = 1.5
+    origin.delay = 1
     script = f"""
 import dataclasses, xmagsat
 from xmagsat.samples._registry import SAMPLES, File

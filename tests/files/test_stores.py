@@ -170,7 +170,7 @@ def test_two_writers_do_not_share_a_target(tmp_path, tracks):
         tracks.magsat.save(tmp_path / "a.zarr")
 
 
-# Kills itself on reading the file "9.csv" for the second time, which is during the writing.
+# Kills itself on reading the file "6.csv" while the store is being written.
 KILLED = """
 import os, signal, sys, dask, xmagsat
 from xmagsat.cli import main
@@ -220,7 +220,7 @@ def test_convert_starts_afresh_when_an_input_has_changed(tmp_path, run, monkeypa
 
 
 def edit(path, change):
-    """Change a store's metadata, leaving it unconsolidated."""
+    """Change a store's consolidated metadata."""
     root = json.loads((path / "zarr.json").read_text())
     change(root, root["consolidated_metadata"]["metadata"])
     (path / "zarr.json").write_text(json.dumps(root))

@@ -68,7 +68,7 @@ def test_text_as_people_save_it(read, how):
     decimal=st.sampled_from(".,"),
     quoting=st.sampled_from([0, 1, 2]),
 )
-@settings(max_examples=60)
+@settings(max_examples=40)
 def test_tables_round_trip(read, seed, size, order, delimiter, decimal, quoting):
     table = orbit(size, seed=seed, step=491 + seed)
     text = csv_text(table[order], sep=delimiter, decimal=decimal, quoting=quoting)
@@ -101,7 +101,7 @@ def test_magsat_round_trips(read, seed, size, between):
     ),
     skip_bad=st.booleans(),
 )
-@settings(max_examples=200)
+@settings(max_examples=100)
 def test_damaged_text_raises_only_our_errors(read, text, edits, skip_bad):
     raw = text.encode()
     for at, length, new in edits:

@@ -1,7 +1,7 @@
 """Checking a CDF's skeleton before cdflib reads it.
 
 cdflib believes the counts and offsets in a file: damage can make it loop, fill the memory, or
-pad a cut variable with zeros. The layouts are those of the CDF Internal Format Description.
+pad a cut variable with zeros.
 """
 
 from __future__ import annotations

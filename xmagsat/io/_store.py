@@ -20,6 +20,7 @@ from xmagsat import schema
 from xmagsat._engine import files, rows, stores
 from xmagsat._engine.chunks import default_chunk, is_lazy
 from xmagsat._engine.files import PathLike, StorageOptions
+from xmagsat._engine.quantities import as_labels
 from xmagsat._engine.stores import open_store
 from xmagsat.errors import InputError
 from xmagsat.io._drafts import draft_of, format_for, require_writable
@@ -128,8 +129,10 @@ def _write_zarr(
 ) -> None:
     ready, encoding = _prepared(data, zarr_format)
     with warnings.catch_warnings():
-        # Every reader of Zarr 3 that matters takes it, though the specification is silent.
+        # A reader that does not know consolidated metadata may ignore them, and text of fixed
+        # length has been specified since zarr began to warn of it.
         warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+        warnings.filterwarnings("ignore", r"The data type \(FixedLengthUTF32")
         ready.to_zarr(
             target,
             mode="w",
@@ -210,9 +213,10 @@ def _stored(key: str, item: xr.Variable, tracks: bool, zarr_format: int | None) 
         attrs |= stores.TIME_ENCODING
     elif data.dtype.kind == "M":
         attrs = {name: value for name, value in attrs.items() if name not in stores.TIME_ENCODING}
-    elif data.dtype.kind in "OUST":
-        # Zarr 3 specifies only strings of any length; told so, xarray need not compute them.
-        data = data.astype(str) if data.dtype.kind == "S" and not is_lazy(data) else data
+    elif data.dtype.kind in "OST" and not is_lazy(data):
+        data = as_labels(data)  # Text of fixed length reads ten times faster.
+    elif data.dtype.kind in "OT" or (data.dtype.kind == "U" and is_lazy(data) and not zarr_format):
+        # Told that these are strings, xarray need not compute them to find out.
         data = data.astype(np.dtypes.StringDType() if zarr_format else _TEXT)
     if key in ("time", "latitude", "longitude"):  # so that CF tools find those made by hand
         attrs = schema.variable(key, (), 0).attrs | attrs

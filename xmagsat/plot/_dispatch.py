@@ -92,7 +92,7 @@ def _plot_curves(array: xr.DataArray, along: str, ax: Axes | None, options: dict
         name = str(value)[:10] if others and value.dtype.kind == "M" else value  # type: ignore[union-attr]
         label: dict[str, Any] = {"label": _style.plain(name)} if others else {}
         ax.plot(line[along].values, line.values, **(label | options))
-    ax.set(xlabel=_style.label(array[along]), ylabel=_style.label(array))
+    ax.set(xlabel=_style.label(array[along]), ylabel=_style.label(array).replace("nT2", "nT²"))
     ax.set_yscale("log" if power else "linear")
     if along == "wavelength":
         ax.set_xscale("log")
