@@ -37,5 +37,5 @@ class Dipole:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Give `zonal.dipole_frame` at one time, or at one for each point."""
         ticks = nanoseconds(time).astype(float)
-        axis = np.stack([np.interp(ticks, self.ticks, part) for part in self.axes.T], axis=-1)
-        return zonal.dipole_frame(axis, latitude, longitude)
+        axis = np.array([np.interp(ticks, self.ticks, part) for part in self.axes.T]).T.copy()
+        return zonal.dipole_frame(axis, np.array(latitude, float), np.array(longitude, float))

@@ -160,7 +160,9 @@ def source_field(
     layers = quantities.as_profile(profile)
     resistance = None if conductance is None else _resistance(conductance, max_degree)
     top = degree if resistance is None else max_degree
-    schema.require_number("degree", degree, 1, MAX_DEGREE if resistance is None else top, whole=True)
+    schema.require_number(
+        "degree", degree, 1, MAX_DEGREE if resistance is None else top, whole=True
+    )
     schema.require_number("order", order, 0, degree, whole=True)
     schema.require_number("amplitude (nT)", amplitude)
     schema.require_number("azimuth", azimuth)

@@ -102,14 +102,18 @@ class Network:
         return terms, errors, misfit
 
 
+def baseline_degree(years: float) -> int:
+    """Give the degree of the polynomial that follows secular variation for so long."""
+    return min(int(years > 1 / 12) + int(years / 3), 8)
+
+
 def _remove_baselines(time: np.ndarray, field: np.ndarray) -> None:
-    """Take out the main field, the crust's, and (from a month of data on) secular variation."""
+    """Take out the main field, the crust's, and secular variation."""
     years = (time - time[0]) / np.timedelta64(365, "D")
     for station, component in np.ndindex(field.shape[1:]):
         values = field[:, station, component]
         if (known := np.isfinite(values)).any():
-            span = np.ptp(years[known])
-            degree = min(int(span > 1 / 12) + int(span / 3), 8, int(known.sum()) - 1)
+            degree = min(baseline_degree(np.ptp(years[known])), int(known.sum()) - 1)
             window = [years[known][0], years[known][-1] + 1e-9]
             values -= np.polynomial.Legendre.fit(years[known], values[known], degree, window)(years)
 

@@ -107,7 +107,8 @@ def invert_conductivity(
         ("dataset", "datum", data["dataset"], "1", "which of the responses, from 0"),
     ):
         result[name] = schema.variable(name, dim, values, units, text)
-    marks = {"simulated": r.attrs["simulated"] for r in responses if "simulated" in r.attrs}
+    marks = next((schema.inherited(r) for r in responses if "simulated" in r.attrs), {})
+    marks = {key: text for key, text in marks.items() if key == "simulated"}
     roughness = float(np.square(roughening @ model).sum())
     result = result.set_coords(["period", "degree", "dataset"])
     return result.assign_attrs(marks, misfit=misfit, roughness=roughness)

@@ -37,6 +37,7 @@ _VARIABLES = {
     "zonal_external": ("nT", "external zonal coefficient about the dipole axis"),
     "zonal_internal": ("nT", "internal zonal coefficient about the dipole axis"),
     "reference": ("nT", "latitude-compensated horizontal field on the ground"),
+    "sq": ("nT", "strength of Sq: slope of the dipole-east anomaly with sin(latitude)"),
     "H_c": ("nT", "latitude-compensated horizontal field"),
     "Z_c": ("nT", "latitude-compensated vertical field"),
     "misfit": ("nT", "rms misfit"),
@@ -175,9 +176,8 @@ def q_of(response: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray | None]:
     """Give Q and its error, from whichever of Q, C and W a response holds."""
     degree = degree_of(response)
     per_km = {"C": 1.0, "W": w_scale(degree)}
-    for name in ("C", "C_error"):
-        if name in response and response[name].attrs.get("units", "km") != "km":
-            raise InputError(f"{name} must be in km, not {response[name].attrs['units']!r}.")
+    if "C" in response and response["C"].attrs.get("units") in ("m", "metre", "meter"):
+        raise InputError("C must be in km, not in metres.")
     name = next(name for name in "QCW" if name in response)
     q: Any = response[name]
     with np.errstate(invalid="ignore", divide="ignore"):

@@ -18,12 +18,11 @@ from xmagsat.induction import _quantities as quantities
 from xmagsat.induction._quantities import DAY, variable
 from xmagsat.induction._response import Samples, warn_if_empty
 from xmagsat.induction._separate import ArcFit
-from xmagsat.kernels import EARTH_RADIUS, leastsq, transfer
+from xmagsat.kernels import EARTH_RADIUS, leastsq, nuisance, transfer
 
 MOST_REGIMES = 500
 
 _PERIODS = DAY * np.array([0.25, 0.5, 1.5, 4, 10, 27])
-_NODE_RATIO = 3.0  # between the periods at which the response may bend
 _BLOCKS = 20
 _FEWEST_ARCS = 100
 
@@ -82,22 +81,28 @@ def regime_response(
     even = samples.even(np.ones(samples.seconds.size, bool), robust=True, daily=False)
     arc = np.repeat(np.arange(len(visits)), [len(visit) for visit in visits])
     regime, weight, excess, lag = np.concatenate(visits).T
+    turn = (samples.angle, samples.groups)
+    sq = nuisance.sq_terms(samples.seconds, series["sq"].values, samples.channels, *turn)
     members = [np.flatnonzero(regime == code) for code in range(labels.size)]
     # The first estimate uses all blocks of time; each of the others leaves one out.
     w = np.full((1 + _BLOCKS, labels.size, seconds.size), complex(np.nan, np.nan))
     reason = np.full(w.shape[1:], "", object)
     for column, period in enumerate(seconds):
         try:
-            bands = _bands(even, period, samples.seconds[arc] + lag)
+            if even is None:
+                raise transfer.UnresolvedError("series too short: it has under four arcs")
+            transfer.require_resolved(period, samples.seconds[-1], even.step)
         except transfer.UnresolvedError as error:
             reason[:, column] = str(error)
             continue
+        bands = even.filter_bank(period, samples.seconds[arc] + lag)
         for code, rows in enumerate(members):
             if rows.size < _FEWEST_ARCS:
                 reason[code, column] = f"too few arcs: {rows.size} of the {_FEWEST_ARCS} needed"
                 continue
             arcs = arc[rows]
-            steady = transfer.cyclic_terms(samples.angle[arcs], samples.groups[arcs])
+            steady = nuisance.cyclic_terms(samples.angle[arcs], samples.groups[arcs])
+            steady = np.vstack([steady, sq[:, arcs]])
             vertical = samples.channels[transfer.Z, arcs] + excess[rows]
             try:
                 w[:, code, column] = _regress(bands[:, rows], steady, vertical, weight[rows])
@@ -134,20 +139,6 @@ class _Lookup:
         return np.column_stack([seen, weight, excess[seen] / weight, lag[seen] / weight])
 
 
-def _bands(even: transfer.EvenSeries | None, period: float, seconds: np.ndarray) -> np.ndarray:
-    """Give H in bands at some times, as terms whose first two factors are W at the period."""
-    if even is None:
-        raise transfer.UnresolvedError("series too short: it has under four arcs")
-    span = even.gaps.size * even.spacing
-    transfer.require_resolved(period, span, even.step)
-    nodes = period * _NODE_RATIO ** np.arange(12.0, -13, -1)
-    nodes = nodes[(nodes <= span) & (nodes >= 2 * even.step)]
-    signals = even.analytic_bands(1 / nodes)[np.argsort(np.abs(np.log(nodes / period)))]
-    grid = np.arange(even.gaps.size) * even.spacing
-    terms = [np.interp(seconds, grid, part) for x in signals for part in (x.real, -x.imag)]
-    return np.array([*terms, seconds / span])
-
-
 def _regress(
     bands: np.ndarray, steady: np.ndarray, data: np.ndarray, weight: np.ndarray
 ) -> np.ndarray:
@@ -166,7 +157,9 @@ def _regress(
         blocks.append(leastsq.NormalEquations.empty(len(design)))
         blocks[-1].add(design[:, rows], data[rows], used[rows])
     total = sum(blocks[1:], blocks[0])
-    rest = [leastsq.NormalEquations(total.matrix - b.matrix, total.vector - b.vector) for b in blocks]
+    rest = [
+        leastsq.NormalEquations(total.matrix - b.matrix, total.vector - b.vector) for b in blocks
+    ]
     return np.array([complex(*part.solve(damping)[0][:2]) for part in (total, *rest)])
 
 

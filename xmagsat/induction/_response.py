@@ -15,7 +15,7 @@ from xmagsat._engine import rows
 from xmagsat.errors import CoverageError, InputError
 from xmagsat.induction import _quantities as quantities
 from xmagsat.induction._quantities import DAY, variable
-from xmagsat.kernels import transfer
+from xmagsat.kernels import nuisance, transfer
 
 ESTIMATORS = ("low", "high", "geometric", "weighted", "remote")
 DEFAULT_PERIODS = np.geomspace(DAY / 4, 27 * DAY, 15).round()
@@ -62,8 +62,9 @@ def response(
         Noise power in Z_c over that in H_c, for "weighted". By default from the errors of the
         arcs, or 1 if the series has none.
     remove_daily : bool, optional
-        First remove what repeats as the Earth turns: the crust under the orbit and the mean Sq.
-        By default this is done for series from `separate_ring_current`.
+        First remove what repeats as the Earth turns (the crust under the orbit, the mean Sq),
+        and the part of Z_c that follows the series' ``sq``. It takes eight days of data. By
+        default this is done for series from `separate_ring_current`.
     degree : int
         Which zonal term of ``separate_ring_current(max_degree=...)`` to use.
 
@@ -130,6 +131,7 @@ class Samples:
     channels: np.ndarray
     angle: np.ndarray
     groups: np.ndarray
+    sq: np.ndarray | None
 
     @classmethod
     def read(cls, series: xr.Dataset, degree: int = 1, reference: Any = False) -> Samples:
@@ -156,7 +158,9 @@ class Samples:
                 groups = groups * len(labels) + codes
         start = time[known[0]]
         seconds = (time[known] - start) / np.timedelta64(1, "s")
-        return cls(start, seconds, np.array(channels)[:, known], angle[known], groups[known])
+        sq = series["sq"].values[known] if "sq" in series and degree == 1 else None
+        sq = sq if sq is not None and np.isfinite(sq).all() else None
+        return cls(start, seconds, np.array(channels)[:, known], angle[known], groups[known], sq)
 
     def even(self, inside: np.ndarray, robust: bool, daily: bool) -> transfer.EvenSeries | None:
         """Clean and resample some of the samples; None if they are too few."""
@@ -165,13 +169,20 @@ class Samples:
             return None
         for group in np.unique(self.groups[kept]) if robust else ():
             members = kept[self.groups[kept] == group]
-            kept = np.setdiff1d(kept, members[transfer.spikes(self.channels[:, members])])
+            kept = np.setdiff1d(kept, members[nuisance.spikes(self.channels[:, members])])
         seconds, channels = self.seconds[kept], self.channels[:, kept]
         span, step = seconds[-1] - seconds[0], transfer.typical_step(seconds)
-        schema.require_memory(400 * span / step, "The spectrum", "Resample the series, or split it.")
+        schema.require_memory(
+            400 * span / step, "The spectrum", "Resample the series, or split it."
+        )
         if daily and span > 8 * DAY:
-            terms = transfer.cyclic_terms(self.angle[kept], self.groups[kept])
-            channels = channels - np.linalg.lstsq(terms.T, channels.T, rcond=1e-3)[0].T @ terms
+            turn = (self.angle[kept], self.groups[kept])
+            steady = nuisance.steady_terms(channels, *turn)
+            channels = nuisance.without_steady(seconds, steady, channels)
+            if self.sq is not None:
+                terms = nuisance.sq_terms(seconds, self.sq[kept], channels, *turn)
+                terms = nuisance.without_steady(seconds, steady, terms)
+                channels[transfer.Z] -= nuisance.sq_leak(seconds, channels, terms)
         return transfer.EvenSeries.resample(seconds, channels)
 
 

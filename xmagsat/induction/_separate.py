@@ -62,8 +62,9 @@ def separate_ring_current(
     -------
     xarray.Dataset
         A series of ``external`` and ``internal`` in nT at 6371.2 km, with their errors and the
-        ``misfit``. Higher degrees are in ``zonal_external`` and ``zonal_internal``. Tracks with
-        a ground field also give ``reference``, for ``response(estimator="remote")``.
+        ``misfit``. Higher degrees are in ``zonal_external`` and ``zonal_internal``. Vector
+        tracks also give ``sq``, a measure of Sq from the east component, and tracks with a
+        ground field give ``reference``; `response` uses both.
     """
     schema.require_choice("method", method, ("components", "gradient"))
     fit = ArcFit.checked(max_degree, max_latitude, main_field, method == "gradient")
@@ -74,7 +75,7 @@ def separate_ring_current(
     network = _ground.Network.read(data, fit.dipole, max_latitude, max_degree, max_degree)
     design = zonal.zonal_design(max_degree, network.dipole_latitude, network.radius)
     field = np.hstack([zonal.northward(network.field, network.north), network.field[..., 2]])
-    terms, errors, misfit = network.fit(np.hstack(list(design)), field)
+    terms, errors, misfit = network.fit(design.reshape(len(design), -1), field)
     return _series(network.time, terms, errors, misfit).assign_attrs(network.attrs)
 
 
@@ -158,9 +159,11 @@ class ArcFit:
         if skipped.total() > len(arcs):
             schema.warn(f"{caller}() could fit only {len(arcs)} arcs: {causes}.")
         table = {key: [arc[key] for arc in arcs] for key in arcs[0]}
-        columns = (np.array(table[key]) for key in ("time", "terms", "errors", "misfit"))
-        series = _series(*columns).assign_attrs(arcs_skipped=skipped.total())
-        for name in sorted(table.keys() & {"H_c_error", "Z_c_error", "reference"}):
+        time, terms, *rest = (np.array(table[k]) for k in ("time", "terms", "errors", "misfit"))
+        if self.gradient:
+            terms = _levelled(time, terms, np.array(table["per_baseline"]))
+        series = _series(time, terms, *rest).assign_attrs(arcs_skipped=skipped.total())
+        for name in sorted(table.keys() & {"H_c_error", "Z_c_error", "sq", "reference"}):
             series[name] = variable(name, "time", np.array(table[name]))
         for name, kind, units, text in (
             ("arc_longitude", float, "degrees", "longitude of the arc at the dipole equator"),
@@ -212,7 +215,7 @@ class ArcFit:
             row = self._fit(block, latitude, north)
         except UntreatableError as error:
             return str(error)
-        except CoverageError:
+        except np.linalg.LinAlgError:
             return "do not determine the terms"
         return row | {
             "time": arc["time"][0] + np.timedelta64(round(seconds.mean() * 1e3), "ms"),
@@ -230,12 +233,16 @@ class ArcFit:
         data = np.array([zonal.northward(block[name], north), block[name][:, 2]])
         if "dF" in block:
             along = data / geometry.intensity(np.ascontiguousarray(block[name]))
-            design, data = (design * along[:, None]).sum(axis=0)[None], block["dF"][None]
+            design, data = (design * along).sum(axis=1, keepdims=True), block["dF"][None]
         elif self.gradient:
             surface = np.full(latitude.size, EARTH_RADIUS)
-            design[1], data[1] = zonal.zonal_design(self.degree, latitude, surface)[0], ground
-        terms, covariance = zonal.fit_arc(design, data)
-        left = data - terms @ design
+            design[:, 1], data[1] = zonal.zonal_design(self.degree, latitude, surface)[:, 0], ground
+            row["per_baseline"] = zonal.fit_arc(design, np.array([0 * sine, sine]))[0]
+        if "dB_NEC" in block:
+            cosine = np.sin(np.radians(latitude))
+            cosine -= cosine.mean()
+            row["sq"] = zonal.eastward(block["dB_NEC"], north) @ cosine / (cosine @ cosine)
+        terms, covariance, left = zonal.fit_arc(design, data)
         dipolar = covariance[:: self.degree, :: self.degree]
         for name, mix in (("H_c_error", np.array([1, 1])), ("Z_c_error", np.array([1, -2]))):
             row[name] = np.sqrt(abs(mix @ dipolar @ mix))
@@ -245,6 +252,19 @@ class ArcFit:
             "misfit": np.sqrt(np.square(left).mean()),
             "extra": self.extra and self.extra(block, latitude, left),
         }
+
+
+def _levelled(time: np.ndarray, terms: np.ndarray, per_baseline: np.ndarray) -> np.ndarray:
+    """Choose the ground's unknown baseline so that it leaves no steady internal part.
+
+    A wrong baseline would be magnified by a factor that changes with the satellite's height.
+    """
+    years = (time - time[0]) / np.timedelta64(365, "D")
+    degree = _ground.baseline_degree(years[-1])
+    drifts = np.polynomial.legendre.legvander(2 * years / max(years[-1], 1e-9) - 1, degree)
+    inner = terms.shape[1] // 2
+    factors = np.linalg.lstsq(drifts * per_baseline[:, [inner]], terms[:, inner])[0]
+    return terms - (drifts @ factors)[:, None] * per_baseline
 
 
 def _series(

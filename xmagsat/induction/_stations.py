@@ -19,7 +19,10 @@ def station_place(name: str, given: Any) -> np.ndarray:
         place = np.array(given, float)
     except (TypeError, ValueError):
         place = np.zeros(0)
-    if place.shape not in ((2,), (3,)) or not (np.abs(place) <= [90, 360, 12e3][: place.size]).all():
+    if (
+        place.shape not in ((2,), (3,))
+        or not (np.abs(place) <= [90, 360, 12e3][: place.size]).all()
+    ):
         raise InputError(
             f"The coordinates of {name} must be geodetic latitude and longitude in degrees and, "
             f"optionally, elevation in m, not {given!r}."
@@ -40,4 +43,6 @@ def station_dataset(
     }
     for name, values in zip(schema.POSITION, position, strict=True):
         coords[name] = schema.variable(name, "station", values)
-    return xr.Dataset({"B_NEC": schema.variable("B_NEC", ("time", "station", "NEC"), field)}, coords)
+    return xr.Dataset(
+        {"B_NEC": schema.variable("B_NEC", ("time", "station", "NEC"), field)}, coords
+    )

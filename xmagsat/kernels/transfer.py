@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.fft
 import scipy.stats
 
 from xmagsat.kernels import leastsq
@@ -18,9 +19,9 @@ FEWEST_STEPS = 2.5
 """A period must fit so many times into the series, and hold so many of its steps."""
 
 _TAPERS = 3
-_SPIKE = 12.0  # robust standard deviations
 _LONG_GAP = 0.3  # of a period: a straight line no longer follows the signal
 _MOST_LOST = 0.35  # of a section
+_NODE_RATIO = 3.0  # between the periods at which a smooth filter may bend
 
 H, Z, REFERENCE = range(3)
 Estimator = Callable[[np.ndarray], np.ndarray]
@@ -46,31 +47,6 @@ def require_resolved(period: float, span: float, step: float) -> None:
         raise UnresolvedError(
             f"series too coarse: a period needs {FEWEST_STEPS:g} steps of {step / 3600:.3g} h"
         )
-
-
-def spikes(channels: np.ndarray) -> np.ndarray:
-    """Mark samples at which the other channels jump in a way that H does not explain."""
-    found = np.zeros(channels.shape[1], bool)
-    bends = np.diff(channels, 2)
-    if bends.shape[1] < 20 or not bends[H].any():
-        return found
-    steep = np.abs(bends[H]) >= np.median(np.abs(bends[H][bends[H] != 0]))
-    for other in bends[1:]:
-        left = other - np.median(other[steep] / bends[H][steep]) * bends[H]
-        # Without a floor, data free of noise would be judged by their rounding.
-        scale = max(leastsq.robust_scale(left), 0.05 * leastsq.robust_scale(other))
-        found[1:-1] |= np.abs(left) > _SPIKE * scale
-    return found if found.mean() < 0.2 else np.zeros_like(found)
-
-
-def cyclic_terms(angle: np.ndarray, groups: np.ndarray, most: int = 12) -> np.ndarray:
-    """Make a design (term, sample) of a constant and harmonics of an angle, for each group."""
-    terms = []
-    for group in np.unique(groups):
-        inside = groups == group
-        waves = np.arange(1, min(most, np.count_nonzero(inside) // 40) + 1)[:, None] * angle
-        terms.append(np.vstack([np.ones_like(angle), np.cos(waves), np.sin(waves)]) * inside)
-    return np.vstack(terms)
 
 
 @dataclass(frozen=True)
@@ -120,16 +96,26 @@ class EvenSeries:
             raise UnresolvedError("no signal: the horizontal field does not vary at this period")
         return found
 
-    def analytic_bands(self, frequencies: np.ndarray) -> np.ndarray:
-        """Split H into analytic signals whose real parts add up to it, less its mean.
+    def filter_bank(self, period: float, seconds: np.ndarray) -> np.ndarray:
+        """Give terms (term, time) that can make any smooth filter of H, at times from the start.
 
-        The filters are triangles in log frequency that peak at the ascending ``frequencies``.
+        They are H in triangular bands of log frequency, in phase and in quadrature. The first
+        two factors of a fit are the filter's real and imaginary parts at ``period``.
         """
+        size = self.gaps.size
+        nodes = period * _NODE_RATIO ** np.arange(30.0, -31, -1)
+        nodes = nodes[(nodes <= max(size * self.spacing, period)) & (nodes >= 2 * self.step)]
         values = self.values[H] - self.values[H].mean()
-        spectrum = np.fft.rfft(np.concatenate([values, values[::-1]]))
-        axis = np.log(np.fft.rfftfreq(2 * values.size, self.spacing).clip(1e-30))
-        hats = [np.interp(axis, np.log(frequencies), row) for row in np.eye(frequencies.size)]
-        return 2 * np.fft.ifft(spectrum * hats, 2 * values.size)[:, : values.size]
+        length = scipy.fft.next_fast_len(2 * size, real=True)
+        spectrum = scipy.fft.rfft(np.pad(values, (0, length - size), "linear_ramp"))
+        axis = np.log(scipy.fft.rfftfreq(length, self.spacing).clip(1e-30))
+        terms = []
+        for peak in np.eye(nodes.size)[np.argsort(np.abs(np.log(nodes / period)))]:
+            band = spectrum * np.interp(axis, -np.log(nodes), peak)
+            for part in (band, 1j * band):
+                signal = scipy.fft.irfft(part, length)
+                terms.append(np.interp(seconds / self.spacing, np.arange(length), signal))
+        return np.array([*terms, seconds / (size * self.spacing)])
 
 
 def low(s: np.ndarray) -> np.ndarray:
@@ -183,7 +169,9 @@ def band_average(
                 weights /= 1 + (left / (5 * scale)) ** 8
         products *= weights[:, None, None]
         total = products.sum(axis=0)
-        error = jackknife_error(estimator(total - products))
+        # The weights are held fixed, but a capped estimate pulls back only half as hard.
+        stiffness = np.where(weights > 0.99, weights, weights / 2).sum() / weights.sum()
+        error = jackknife_error(estimator(total - products)) / stiffness
         return complex(estimator(total)), float(error), total
 
 

@@ -2,24 +2,45 @@
 
 import numpy as np
 
-from xmagsat.kernels import EARTH_RADIUS, geometry, harmonics, leastsq
+from xmagsat.kernels import EARTH_RADIUS, harmonics
+from xmagsat.kernels.geometry import sincos
+from xmagsat.kernels.jit import kernel
+from xmagsat.kernels.leastsq import HUBER, accumulate
 
 _BLOCKS = 10  # stretches of an arc whose residuals are taken to be independent
+_REWEIGHTINGS = 3
 _MAX_CONDITION = 1e3
 
 
+@kernel
 def dipole_frame(
-    axis: np.ndarray, latitude: np.ndarray, longitude: np.ndarray
+    axes: np.ndarray, latitude: np.ndarray, longitude: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Give dipole latitude in degrees, and the north and east parts (n, 2) of dipole north."""
-    along = np.einsum("...ij,...j->...i", geometry.local_frame(latitude, longitude), axis)
-    across = np.maximum(np.hypot(along[..., 0], along[..., 1]), 1e-12)
-    return np.degrees(np.arctan2(-along[..., 2], across)), along[..., :2] / across[..., None]
+    """Give dipole latitude in degrees, and the north and east parts (n, 2) of dipole north.
+
+    ``axes`` has one Cartesian row, or one for each point.
+    """
+    angle, north = np.empty(latitude.size), np.empty((latitude.size, 2))
+    for i in range(latitude.size):
+        row = min(i, len(axes) - 1)
+        (sin_lat, cos_lat), (sin_lon, cos_lon) = sincos(latitude[i]), sincos(longitude[i])
+        outward = axes[row, 0] * cos_lon + axes[row, 1] * sin_lon
+        x = axes[row, 2] * cos_lat - outward * sin_lat
+        y = axes[row, 1] * cos_lon - axes[row, 0] * sin_lon
+        across = np.sqrt(x * x + y * y) + 1e-300
+        angle[i] = np.degrees(np.arctan((axes[row, 2] * sin_lat + outward * cos_lat) / across))
+        north[i, 0], north[i, 1] = x / across, y / across
+    return angle, north
 
 
 def northward(field: np.ndarray, north: np.ndarray) -> np.ndarray:
     """Take the part of NEC vectors that lies along dipole north."""
     return field[..., 0] * north[..., 0] + field[..., 1] * north[..., 1]
+
+
+def eastward(field: np.ndarray, north: np.ndarray) -> np.ndarray:
+    """Take the part of NEC vectors that lies along dipole east, where no zonal field has any."""
+    return field[..., 1] * north[..., 0] - field[..., 0] * north[..., 1]
 
 
 def both_parts(
@@ -31,32 +52,48 @@ def both_parts(
 
 
 def zonal_design(degree: int, latitude: np.ndarray, radius: np.ndarray) -> np.ndarray:
-    """Give (north or down, term, point) for the external zonal terms, then the internal."""
-    design = both_parts(degree, latitude, np.zeros_like(latitude), radius)
+    """Give (term, north or down, point) for the external zonal terms, then the internal."""
+    design = both_parts(degree, latitude, np.zeros(latitude.size), radius)
     zonal = design[:, np.arange(1, degree + 1) ** 2 - 1, ::2]
-    return zonal.reshape(2 * degree, 2, -1).transpose(1, 0, 2)
+    return np.ascontiguousarray(zonal.reshape(2 * degree, 2, -1))
 
 
-def fit_arc(design: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Fit components (component, term, point) robustly; give the terms and their covariance.
+@kernel
+def fit_arc(design: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Fit a design (term, component, point) with Huber weights, a scale to each component.
 
-    The covariance comes from the scatter between stretches of the arc, since neighbouring
-    residuals are far from independent.
+    Gives the terms, their covariance and the residuals. The covariance comes from the scatter
+    between stretches of the arc, since neighbouring residuals are far from independent.
     """
-    groups, terms, size = design.shape
-    flat, values = np.concatenate(design, axis=1), data.ravel()
-    solution = leastsq.fit_small(flat, values, 1, groups)
-    left = data - solution @ design
-    weights = np.array([leastsq.huber_weights(run, leastsq.robust_scale(run)) for run in left])
-    equations = leastsq.NormalEquations.empty(terms)
-    equations.add(flat, values, weights.ravel())
-    solution = equations.solve()[0]
-    pulls = (design * (weights * (data - solution @ design))[:, None]).sum(axis=0)
+    terms, groups, size = design.shape
+    roots, left = np.ones((groups, size)), np.empty((groups, size))
+    rows, values = np.empty((terms, groups * size)), np.empty(groups * size)
+    for turn in range(_REWEIGHTINGS + 1):
+        for g in range(groups):
+            limit = HUBER * 1.4826 * np.median(np.abs(left[g])) + 1e-12 if turn else np.inf
+            for i in range(size):
+                roots[g, i] = np.sqrt(limit / abs(left[g, i])) if abs(left[g, i]) > limit else 1.0
+                values[g * size + i], left[g, i] = roots[g, i] * data[g, i], data[g, i]
+                for j in range(terms):
+                    rows[j, g * size + i] = roots[g, i] * design[j, g, i]
+        matrix, vector, solution = np.zeros((terms, terms)), np.zeros(terms), np.zeros(terms)
+        accumulate(rows, values, matrix, vector)
+        inverse = np.linalg.inv(matrix)
+        for j in range(terms):
+            for k in range(terms):
+                solution[j] += inverse[j, k] * vector[k]
+            for g in range(groups):
+                for i in range(size):
+                    left[g, i] -= solution[j] * design[j, g, i]
     blocks = min(_BLOCKS, size)
-    shifts = np.linalg.solve(
-        equations.matrix, np.add.reduceat(pulls, np.arange(blocks) * size // blocks, axis=1)
-    )
-    return solution, shifts @ shifts.T * (blocks / max(blocks - terms / groups - 1, 1))
+    pulls, covariance = np.zeros((terms, blocks)), np.zeros((terms, terms))
+    for j in range(terms):
+        for g in range(groups):
+            for i in range(size):
+                pulls[j, i * blocks // size] += design[j, g, i] * roots[g, i] ** 2 * left[g, i]
+    shifts = inverse @ pulls
+    accumulate(shifts, np.zeros(blocks), covariance, vector)
+    return solution, covariance * (blocks / max(blocks - terms / groups - 2, 1.0)), left
 
 
 def fit_instants(design: np.ndarray, data: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -107,7 +107,9 @@ def simulate_observatories(
     ):
         values = values * ring_current if values.ndim == 1 else values
         result[name] = schema.variable(name, dims[: values.ndim], values, "nT", f"simulated {text}")
-    return result.assign_attrs(simulated=f"Simulated by xmagsat with seed {seed}; not measurements.")
+    return result.assign_attrs(
+        simulated=f"Simulated by xmagsat with seed {seed}; not measurements."
+    )
 
 
 def _scatter(count: int, rng: np.random.Generator) -> dict[str, tuple[float, float]]:
