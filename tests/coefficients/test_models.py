@@ -187,6 +187,8 @@ def test_spectrum_through_time_and_bad_radius(igrf):
     )
     with pytest.raises(xmagsat.InputError, match="from the Earth's centre"):
         igrf.magsat.spectrum(400)
+    with pytest.raises(xmagsat.InputError, match="overflows"):
+        random_model(300).magsat.spectrum(1200)
 
 
 def test_correlation_against_chaosmagpy():

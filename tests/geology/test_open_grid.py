@@ -109,7 +109,7 @@ def test_damage_gives_a_grid_or_the_packages_error(folder, name, edits):
         (XYZ.replace("\n", " 1\n"), "4 columns.*columns="),
         (XYZ + "100.0 20.5 7.000\n", "line 1.*another value"),
         (XYZ.replace("5.250", "5.2x"), "line 2.*expected 3 numbers"),
-        (XYZ.replace("4.500", "4.5x"), "line 1.*expected 3 numbers"),
+        (XYZ.replace("4.500", "4.5x"), "line 1.*not a number"),
         (XYZ[:-2], "cut"),
         ("colat lon z\n" + XYZ, "columns="),
         ("".join(f"{k / 1e3} {k / 2e3} 1\n" for k in range(50_000)), "no grid"),
@@ -121,6 +121,19 @@ def test_damage_gives_a_grid_or_the_packages_error(folder, name, edits):
 def test_bad_tables_name_their_cause(folder, content, cause):
     with pytest.raises(xmagsat.FormatError, match=cause):
         read(folder, content)
+
+
+@pytest.mark.parametrize("options", [{}, {"sep": "\t"}, {"sep": ";", "decimal": ","}])
+def test_a_table_from_pandas_with_labels_and_empty_cells(folder, options):
+    values = np.where(VALUES > 2, VALUES, np.nan)
+    labels = [["craton", "old shield", "rift"]] * 2
+    grid = xr.Dataset(
+        {"unit": (("lat", "lon"), labels), "vis": (("lat", "lon"), values)},
+        {"lat": LATITUDE, "lon": LONGITUDE},
+    )
+    found = read(folder, grid.to_dataframe().reset_index().to_csv(**options))
+    assert np.array_equal(found.vis, values, equal_nan=True)
+    assert found.unit.values.tolist() == labels
 
 
 def test_named_columns_gaps_and_the_date_line(folder):

@@ -155,7 +155,11 @@ class Model:
         """Return the internal terms ``[2, degree, order]`` at one time, for the Earth's radius."""
         if "internal" not in self.parts:
             raise InputError(f"{self.name} has no internal coefficients g and h.")
-        return self.at(time).rescaled().parts["internal"][0]
+        try:
+            return self.at(time).rescaled().parts["internal"][0]
+        except CoverageError as error:
+            remedy = "call .magsat.at(time, extrapolate=True)"
+            raise CoverageError(str(error).replace("pass extrapolate=True", remedy)) from None
 
     @cached_property
     def knots(self) -> np.ndarray:

@@ -16,6 +16,7 @@ import xarray as xr
 
 from xmagsat import schema
 from xmagsat._engine import plugins, stores
+from xmagsat._engine.files import shown
 from xmagsat._engine.text import PathLike, read_text
 from xmagsat.coefficients._formats import SIMULATED, read_model, read_shc
 from xmagsat.coefficients._model import Model, as_time
@@ -91,7 +92,7 @@ def _open_path(path: PathLike, years: str | None) -> xr.Dataset:
     name = Path(Path(path).name.removesuffix(".gz")).stem
     if stores.is_store(path):
         with stores.open_store(path) as stored:
-            return _checked(stored, years, f"The store {path}", name)
+            return _checked(stored, years, f"The store {shown(path)}", name)
     text = read_text(path)
     attrs = {"simulated": SIMULATED[2:]} if SIMULATED in text.content[:4000] else {}
     return _as_dataset(replace(read_model(text), name=name), years, attrs)
@@ -154,4 +155,11 @@ def dated_dataset(model: ModelLike, time: Any, dataset: xr.Dataset) -> xr.Datase
 
 def as_dataset(model: ModelLike) -> xr.Dataset:
     """Resolve a Dataset, a name or a path."""
-    return model if isinstance(model, xr.Dataset) else open_coefficients(model)
+    if not isinstance(model, xr.Dataset):
+        return open_coefficients(model)
+    if (kind := schema.find_kind(model)) != "coefficients":
+        raise KindError(
+            f"A model must be coefficients, but this Dataset holds {kind or 'an unknown kind'}. "
+            "Get them from open_coefficients(), or for a grid .magsat.to_coefficients()."
+        )
+    return model

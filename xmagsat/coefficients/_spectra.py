@@ -53,6 +53,10 @@ def spectrum(
     source = source if time is None else source.at(time)
     with np.errstate(over="ignore", invalid="ignore"):
         squares = np.square(source.rescaled(radius).parts[part]).sum(axis=(1, 3))
+    if not (squares < 1e300).all():
+        raise InputError(
+            f"At {radius:g} km the power overflows; cut the model with .magsat.band()."
+        )
     n = np.arange(squares.shape[-1])
     units = {"nT": "nT2", RATE: "nT2 yr-2", "1": "1"}.get(source.units, f"({source.units})2")
     if source.quantity:

@@ -167,9 +167,9 @@ def update_vis(
     )
     vis = problem.array.variable + update
     parts = {
-        "vis_update": (update, "change of the VIS"),
-        "vis_seen": (visible, "part of the VIS that the fitted degrees see"),
-        "vis_unseen": (vis - visible, "part of the VIS that the fitted degrees do not see"),
+        "vis_update": (update, "VIS update"),
+        "vis_seen": (visible, "VIS seen"),
+        "vis_unseen": (vis - visible, "VIS unseen"),
     }
     variables = {
         name: schema.variable(name, item.dims, item.data, "km", label)

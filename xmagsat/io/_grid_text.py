@@ -29,6 +29,7 @@ _AXES = {
 }
 _UNIT = re.compile(r"\s*[(\[]([^)\]]*)[)\]]")
 _CODE = re.compile(r"[A-Z][0-9A-Z]", re.I | re.A)
+_REMARK = re.compile(r'[ "]*([%>]|#(?!N/A|[A-Z/0]+[!?]))')  # but not a spreadsheet's error
 _TITLE = 200  # lines that may stand above the numbers
 _SPARSEST = 20  # nodes of the grid to each line, past which the points are scattered
 
@@ -45,37 +46,104 @@ def read_grid_text(
     text: Text, path: PathLike, columns: Sequence[str] | None, key: PathLike | None
 ) -> xr.Dataset:
     """Recognise the layout of a grid in text and read it."""
-    for index, line in enumerate(text.lines[:_TITLE]):
-        values = text.numbers(line)
-        if not values or len(values) < 2:
+    lines, header, start = text.lines, None, None
+    for index, line in enumerate(lines[:_TITLE]):
+        if _is_remark(line) or not _is_data(text, line):
+            cells = _cells(line.text.lstrip("#% "))
+            header = (index, cells) if _column_names(cells) else header
             continue
-        below = text.fields(text.lines[index + 1]) if index + 1 < len(text.lines) else []
-        if len(below) > 3 and all(map(_CODE.fullmatch, below[1:4])):
+        below = text.fields(lines[index + 1]) if index + 1 < len(lines) else []
+        if len(below) > 3 and all(map(_CODE.fullmatch, below[1:4])) and text.numbers(line):
             return _read_types(text, index, path, key)
-        if key is not None:
-            raise InputError(f"key is for CRUST2.0's table of types, which {text.name} is not.")
-        return _read_nodes(text, index, len(values), columns)
-    raise text.error(None, "is not a netCDF or GMT grid, and has no lines of longitude latitude z.")
+        start = index
+        break
+    if start is None:
+        raise text.error(
+            None, "is no netCDF or GMT grid, and has no lines of longitude latitude z."
+        )
+    if key is not None:
+        raise InputError(f"key is for CRUST2.0's table of types, which {text.name} is not.")
+    if columns is not None:
+        if isinstance(columns, str) or _column_names(columns) is None:
+            raise InputError("columns must list latitude, longitude and the values, each once.")
+    elif header is not None:
+        columns = header[1]
+        if any(axis_named(cell) and re.search(r"[\W_]rad", cell, re.I) for cell in columns):
+            raise text.error(lines[header[0]], "the angles must be in degrees, not radians.")
+    else:
+        columns = _usual_columns(text, start)
+    return _read_nodes(text, [line for line in lines[start:] if not _is_remark(line)], columns)
 
 
-def _read_nodes(text: Text, start: int, width: int, columns: Sequence[str] | None) -> xr.Dataset:
-    if columns is None:
-        columns = _header(text, start, width)
-    elif isinstance(columns, str) or len(columns) != width:
-        raise InputError(f"columns must be a list of {width} names, one for each in {text.name}.")
-    names = _column_names(columns)
-    if names is None:
-        raise InputError("columns must name latitude, longitude and the values, each once.")
-    lines = [
-        line
-        for line in text.lines[start:]
-        if not line.text.lstrip(' "').startswith(("#", "%", ">"))
-    ]
+def _is_remark(line: Line) -> bool:
+    return bool(_REMARK.match(line.text))
+
+
+def _is_data(text: Text, line: Line) -> bool:
+    """Tell a line of the table, even a damaged one, from a title: it is mostly numbers."""
+    fields = text.fields(line)
+    count = sum(text.numbers(Line(0, field)) is not None for field in fields)
+    return count >= 2 and (count >= len(fields) - 1 or delimiter_of(line.text) is not None)
+
+
+def _cells(header: str) -> list[str]:
+    delimiter = delimiter_of(header)
+    return split(
+        header if delimiter else _UNIT.sub(lambda m: f"({plain(m[1])})", header), delimiter
+    )
+
+
+def _usual_columns(text: Text, start: int) -> list[str]:
+    width = len(_cells(text.lines[start].text.rstrip(",;")))
+    above = text.lines[start - 1]
+    if (
+        start
+        and re.search(r"lat.*lon|colat", above.text, re.I)
+        and len(_cells(above.text.lstrip("#% "))) == width
+    ):
+        raise text.error(
+            above, "expected latitude, longitude and a value; name them with columns=."
+        )
+    if width != 3:
+        raise text.error(
+            text.lines[start],
+            f"has {width} columns and no header that names latitude and longitude; name them "
+            "with columns=.",
+        )
+    return ["longitude", "latitude", "z"]
+
+
+def _read_columns(text: Text, lines: list[Line], names: list[str]) -> dict[str, np.ndarray]:
+    """Read the named columns: numbers with NaN for empty cells, or labels if mostly not numbers."""
     require_whole(text, lines)
-    table = dict(zip(names, text.table(lines, width).T, strict=True))
+    delimiter = delimiter_of(lines[0].text)
+    if delimiter is None and text.numbers(lines[0]):
+        return dict(zip(names, text.table(lines, len(names)).T, strict=True))
+    rows = [split(line.text, delimiter) for line in lines]
+    least = max(index for index, name in enumerate(names) if name) + 1
+    for line, row in zip(lines, rows, strict=True):
+        # The line's end is trimmed, and empty cells between tabs go with it.
+        row += [""] * (least - len(row)) * (delimiter == "\t")
+        if len(row) < least or any(row[len(names) :]):
+            raise text.error(line, f"expected {least} cells; mend or remove the line.")
+    table = {}
+    for index, name in enumerate(names):
+        if name:
+            cells = [row[index] for row in rows]
+            table[name], bad = text.column(cells)
+            if name not in _PLANE and bad.sum() > np.isfinite(table[name]).sum():
+                table[name] = np.array(cells)
+            elif bad.any():
+                raise text.error(lines[bad.argmax()], f"{name} is not a number; mend the line.")
+    return table
+
+
+def _read_nodes(text: Text, lines: list[Line], columns: Sequence[str]) -> xr.Dataset:
+    names = _column_names(columns) or []
+    table = _read_columns(text, lines, names)
     for axis in _PLANE:
-        if np.isnan(table[axis]).any():
-            raise text.error(lines[np.isnan(table[axis]).argmax()], f"the {axis} is missing.")
+        if not np.isfinite(table[axis]).all():
+            raise text.error(lines[np.isfinite(table[axis]).argmin()], f"the {axis} is missing.")
     (latitude, row), (longitude, column) = (
         np.unique(table[x], return_inverse=True) for x in _PLANE
     )
@@ -89,11 +157,12 @@ def _read_nodes(text: Text, start: int, width: int, columns: Sequence[str] | Non
     place = row * longitude.size + column
     variables = {}
     for name, given in zip(names, columns, strict=True):
-        if name in _PLANE:
+        if name in (*_PLANE, ""):
             continue
-        values = np.full(size, np.nan)
-        values[place] = table[name]
-        clash = ~np.isclose(values[place], table[name], 0, 0, equal_nan=True)
+        cells = table[name]
+        values = np.full(size, np.nan if cells.dtype == float else "", cells.dtype)
+        values[place] = cells
+        clash = (values[place] != cells) & ((cells == cells) | (values == values)[place])
         if clash.any():
             raise text.error(lines[clash.argmax()], "a later line gives this node another value.")
         unit = _UNIT.search(given)
@@ -108,36 +177,6 @@ def _read_nodes(text: Text, start: int, width: int, columns: Sequence[str] | Non
     return xr.Dataset(variables, {"latitude": latitude, "longitude": longitude})
 
 
-def _header(text: Text, start: int, width: int) -> list[str]:
-    """Find the columns' names above the numbers, or give the usual three."""
-    for line in reversed(text.lines[max(start - 3, 0) : start]):
-        bare = line.text.lstrip("#% ")
-        delimiter = delimiter_of(bare)
-        bare = bare if delimiter else _UNIT.sub(lambda found: f"({plain(found[1])})", bare)
-        cells = [cell for cell in split(bare, delimiter) if cell]
-        if len(cells) == width and _column_names(cells):
-            if any(axis_named(cell) and re.search(r"[\W_]rad", cell, re.I) for cell in cells):
-                raise text.error(line, "the angles must be in degrees, not radians.")
-            return cells
-    if start:
-        above = text.lines[start - 1]
-        fields = text.fields(above)
-        numeric = sum(text.numbers(Line(0, field)) is not None for field in fields)
-        if not above.text.lstrip(' "').startswith(("#", "%")) and numeric >= max(
-            len(fields) - 1, 2
-        ):
-            raise text.error(above, f"expected {width} numbers; mend or remove the line.")
-        if re.search(r"lat.*lon|colat", above.text, re.I) and len(fields) == width:
-            raise text.error(above, "these names are not all known; give them with columns=.")
-    if width != 3:
-        raise text.error(
-            text.lines[start],
-            f"has {width} columns and no header that names latitude and longitude; name them "
-            "with columns=.",
-        )
-    return ["longitude", "latitude", "z"]
-
-
 def _column_names(columns: Sequence[str]) -> list[str] | None:
     """Name the axes and values; x and y are axes only where nothing else is."""
     names = [_UNIT.sub("", str(name)).strip() for name in columns]
@@ -147,7 +186,8 @@ def _column_names(columns: Sequence[str]) -> list[str] | None:
             return None
         names[max(found, key=lambda index: len(names[index]))] = axis
     names = ["vis" if name.lower() == "vis" else name for name in names]
-    return names if len(set(names)) == len(names) > 2 and all(names) else None
+    named = [name for name in names if name]
+    return names if len(set(named)) == len(named) > 2 else None
 
 
 def _read_types(text: Text, start: int, path: PathLike, key: PathLike | None) -> xr.Dataset:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 
 import numpy as np
@@ -56,6 +57,8 @@ def open_grid(
         Nodes that a table leaves out are NaN. CRUST2.0 gives ``crust_type`` at the cells'
         centres and, with its key, ``description`` and ``thickness`` in km by ``layer``.
     """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"open_grid() takes one path or URL, not {path!r}.")
     origin = shown(path)
     if stores.is_store(path):
         if columns is not None or key is not None:
