@@ -54,9 +54,7 @@ def fit(days):
     quiet = {"ring_current": False, "sq": False, "aurora": False}
     tracemalloc.start()
     start = time.perf_counter()
-    mission = xmagsat.simulate_mission(
-        days, 10, crust_degree=40, chunks=2**14, time_index=False, **quiet
-    )
+    mission = xmagsat.simulate_mission(days, 10, crust_degree=40, chunks=2**14, **quiet)
     mission[["B_NEC"]].magsat.subtract_field("IGRF14").magsat.fit_sources(REGION, 2)
     took, peak = time.perf_counter() - start, tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

@@ -54,6 +54,13 @@ def test_raw_tracks_and_a_model_of_the_same_crust_agree(run):
     assert "simulated" in fitted.attrs and "simulated" not in sweep.attrs
 
 
+def test_sparse_tracks_get_a_fitted_field(run):
+    mission = xmagsat.simulate_mission(20, 150, crust_degree=30, aurora=False, ring_current=False)
+    mission[["B_NEC"]].magsat.save("tracks.nc")
+    status, out, _ = run("invert", "tracks.nc", "--region", REGION, "-o", "a.nc")
+    assert status == 0 and "too sparse for trends" in out and "to each pass" not in out
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -11,7 +11,7 @@ import xmagsat
 from xmagsat import schema
 from xmagsat.cli import _shared
 from xmagsat.cli._console import progress, say
-from xmagsat.errors import InputError
+from xmagsat.errors import CoverageError, InputError
 
 _FIRST_CRUSTAL_DEGREE = 16
 
@@ -62,7 +62,7 @@ def command(
             data = _fit(data, _needed(bounds), spacing, field, pass_degree)
             field = None  # the sources carry it, at the tracks' date
         grid = _as_grid(data, bounds, altitude)
-        options = {"region": bounds, "thickness": thickness, "damping": damping}
+        options: dict[str, Any] = {"region": bounds, "thickness": thickness, "damping": damping}
         options |= {"components": components, "main_field": field}
         if sweep:
             result = grid.magsat.sweep_wavenumbers(**options)
@@ -97,9 +97,14 @@ def _fit(
 ) -> xr.Dataset:
     field = field or "IGRF14"
     if "dB_NEC" not in tracks and "dF" not in tracks:
-        pass_degree = 1 if pass_degree is None else pass_degree
-        tracks = tracks.magsat.subtract_field(field)
-        say(f"Subtracting {field}; core degrees that it lacks stay in the anomalies")
+        if pass_degree is None and _is_sparse(tracks):
+            say(f"The samples are too sparse for trends: refitting {field} with an external field")
+            model = tracks.magsat.fit_field(_FIRST_CRUSTAL_DEGREE - 1, 2, start=field)
+            tracks = tracks.magsat.subtract_field(model)
+        else:
+            say(f"Subtracting {field}; core degrees that it lacks stay in the anomalies")
+            tracks = tracks.magsat.subtract_field(field)
+            pass_degree = 1 if pass_degree is None else pass_degree
     if pass_degree is not None:
         say(f"Fitting a trend of degree {pass_degree} to each pass")
     sources = tracks.magsat.fit_sources(bounds, spacing, pass_degree=pass_degree, main_field=field)
@@ -109,6 +114,16 @@ def _fit(
         "A/m by cross-validation"
     )
     return sources
+
+
+def _is_sparse(tracks: xr.Dataset) -> bool:
+    from xmagsat._engine.passes import require_dense
+
+    try:
+        require_dense(tracks, "invert")
+    except CoverageError:
+        return True
+    return False
 
 
 def _as_grid(

@@ -55,7 +55,7 @@ def plot_sweep(sweep: xr.Dataset, *, ax: Any = None, **options: Any) -> np.ndarr
         values = step["magnetization"].transpose("latitude", "longitude").values
         top.set_facecolor("0.8")
         mesh = top.pcolormesh(x, y, values, rasterized=True, **place, **scale)
-        top.xaxis.set_major_locator(MaxNLocator(4))
+        top.xaxis.set_major_locator(MaxNLocator(2, steps=[1, 2, 3, 5, 10], min_n_ticks=3))
         _style.finish(top, sweep, _title(step))
         amplitude = step["amplitude"].transpose("wavenumber_north", "wavenumber_east")
         edges = [step[name].values for name in amplitude.dims[::-1]]
