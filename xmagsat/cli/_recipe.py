@@ -224,7 +224,7 @@ def _grid_options(survey: _Survey, request: Request) -> dict[str, Any]:
     altitude = float(survey.sample["radius"].median()) - schema.EARTH_RADIUS
     # The share of the covered globe within a Gaussian's reach should hold a dozen samples.
     density = survey.count / survey.coverage / (4 * 6800**2)
-    cutoff = next((x for x in (1000, 1500, 2000) if density * (0.4 * x) ** 2 >= 12), 3000)
+    cutoff: float = next((x for x in (1000, 1500, 2000) if density * (0.4 * x) ** 2 >= 12), 3000)
     cutoff = cutoff if request.cutoff is None else request.cutoff
     west, east, south, north = schema.region_bounds(request.region)
     spans = np.array([east - west, north - south])

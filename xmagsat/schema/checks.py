@@ -49,7 +49,7 @@ def require_choice(name: str, value: Any, choices: Collection[Any]) -> None:
 def require_range(name: str, value: Any) -> tuple[float, float]:
     """Read (low, high), or one number as the same distance either side of zero."""
     try:
-        low, high = (-value, value) if isinstance(value, numbers.Real) else value
+        low, high = value if np.ndim(value) else (-value, value)
         if low <= high:
             return float(low), float(high)
     except (TypeError, ValueError):

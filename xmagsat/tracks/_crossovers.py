@@ -204,8 +204,8 @@ def _resample(lattice: np.ndarray, arc: Arc) -> tuple[Any, bool, np.ndarray] | N
         valid = np.isfinite(values)
         counts = np.bincount(cell[valid])
         if np.count_nonzero(counts) > 1:
-            x, y = (np.bincount(cell[valid], v[valid])[counts > 0] for v in (latitude, values))
-            x, y = x / counts[counts > 0], y / counts[counts > 0]
+            sums = np.array([np.bincount(cell[valid], v[valid]) for v in (latitude, values)])
+            x, y = sums[:, counts > 0] / counts[counts > 0]
             after = np.clip(np.searchsorted(x, lattice), 1, x.size - 1)
             bridged = x[after] - x[after - 1] <= 5
             out[bridged] = np.interp(lattice[bridged], x, y, np.nan, np.nan)
