@@ -111,6 +111,15 @@ def test_a_uniform_shell_gives_no_field(method, centred):
     assert np.abs(packed(shell.magsat.induce(IGRF, 20, method))).max() < limit
 
 
+def test_a_uniform_shell_of_equal_area_cells_gives_little():
+    shell = grid_of(lambda latitude, _: 1 + 0 * latitude, 2)
+    model = shell.magsat.induce(IGRF, method="dipoles", equal_area=True, cell_size=2)
+    field = np.abs(model.magsat.to_grid().B_NEC)
+    # The few cells around a pole cannot follow the main field.
+    assert field.max() < 0.15
+    assert field.sel(latitude=slice(-80, 80)).max() < 0.02
+
+
 def test_equal_area_cells_converge_on_the_exact_field():
     grid = grid_of(blobs, 1, centred=False)
     exact = packed(grid.magsat.induce(IGRF, 10))

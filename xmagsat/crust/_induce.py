@@ -191,6 +191,10 @@ def layer_dipoles(
         cells = layouts.equal_area_cells(size)
         latitude, longitude = cells.latitude, cells.longitude
         amount = np.stack([_integrate(item, layout, cells) for item in values], axis=-1)
+        # As on the grid itself, each row stands for its quadrature weight, not its plain area.
+        row = np.unique(latitude, return_inverse=True)[1]
+        weights = Layout("cell-centred", int(row.max()) + 1, 1).areas[:, 0]
+        amount *= (weights / np.bincount(row, cells.area))[row, None]
     used = amount.any(axis=1)
     latitude, longitude, amount = latitude[used], longitude[used], amount[used]
     radius, tilt = np.full(latitude.size, _A), np.zeros(1)
