@@ -32,6 +32,7 @@ def test_vires_cdf_and_csv_agree_to_the_digits_printed(data):
         xmagsat.open_tracks(data / f"tracks/vires/test_data_01.{x}") for x in ("cdf", "csv")
     )
     xr.testing.assert_allclose(cdf, csv, rtol=0, atol=1e-4)
+    assert cdf.attrs | {"history": ""} == csv.attrs | {"history": ""}
     for name in cdf.variables:
         assert (cdf[name].attrs, cdf[name].dtype) == (csv[name].attrs, csv[name].dtype)
 
@@ -49,6 +50,14 @@ def test_netcdf_group_equals_standardize(data):
     path = data / "tracks/vires/test_paldataitem_vires.nc4"
     with xr.open_dataset(path, group="SW_OPER_MAGA_LR_1B") as group:
         xr.testing.assert_equal(xmagsat.open_tracks(path), group.load().magsat.standardize())
+
+
+def test_a_vires_file_as_a_tree(data):
+    path = data / "tracks/vires/test_paldataitem_vires.nc4"
+    with xr.open_datatree(path) as tree:
+        xr.testing.assert_equal(
+            tree.magsat.standardize().magsat.combine(), xmagsat.open_tracks(path)
+        )
 
 
 def test_a_file_without_a_date_asks_for_one(data):

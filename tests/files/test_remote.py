@@ -8,7 +8,6 @@ import pytest
 import xarray as xr
 from distributed import Client
 from files.writers import assert_holds, csv_text, dataset, orbit
-from moto.server import ThreadedMotoServer
 
 import xmagsat
 from xmagsat.io._store import save_in_steps
@@ -17,25 +16,9 @@ TABLE = orbit(50)
 TRACKS = dataset(TABLE).magsat.standardize()
 
 
-@pytest.fixture(scope="module")
-def options():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-        server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-        server.start()
-        endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-        yield {
-            "key": "dummy",
-            "secret": "dummy-secret",
-            "endpoint_url": endpoint,
-            "client_kwargs": {"region_name": "eu-west-1"},
-        }
-        server.stop()
-
-
 @pytest.fixture
-def s3(options):
-    return fsspec.filesystem("s3", use_listings_cache=False, **options)
+def s3(s3_options):
+    return fsspec.filesystem("s3", use_listings_cache=False, **s3_options)
 
 
 @pytest.fixture
@@ -45,26 +28,26 @@ def bucket(s3):
 
 
 @pytest.mark.parametrize("name", ["a.zarr", "a.nc", "a.zarr.zip"])
-def test_round_trip_and_overwrite(options, s3, bucket, name):
+def test_round_trip_and_overwrite(s3_options, s3, bucket, name):
     url = f"{bucket}/{name}"
-    TRACKS.isel(time=slice(9)).assign(old=1).magsat.save(url, storage_options=options)
+    TRACKS.isel(time=slice(9)).assign(old=1).magsat.save(url, storage_options=s3_options)
     with pytest.raises(xmagsat.StorageError, match="overwrite=True"):
-        TRACKS.magsat.save(url, storage_options=options)
-    TRACKS.magsat.save(url, overwrite=True, storage_options=options)
-    back = xmagsat.open_tracks(url, storage_options=options).compute()
+        TRACKS.magsat.save(url, storage_options=s3_options)
+    TRACKS.magsat.save(url, overwrite=True, storage_options=s3_options)
+    back = xmagsat.open_tracks(url, storage_options=s3_options).compute()
     xr.testing.assert_equal(back, TRACKS)
     assert "dummy" not in str(back.attrs)
     assert not [key for key in s3.find(bucket) if "xmagsat" in key or "old" in key]
 
 
-def test_what_is_no_store_is_kept(options, s3, bucket):
+def test_what_is_no_store_is_kept(s3_options, s3, bucket):
     s3.pipe(f"{bucket}/data/a.csv", csv_text(TABLE).encode())
     with pytest.raises(xmagsat.StorageError, match="not a store"):
-        TRACKS.magsat.save(f"{bucket}/data", overwrite=True, storage_options=options)
+        TRACKS.magsat.save(f"{bucket}/data", overwrite=True, storage_options=s3_options)
     for url in (f"{bucket}/data", f"{bucket}/*/*.csv"):
-        assert_holds(xmagsat.open_tracks(url, storage_options=options).compute(), TABLE)
+        assert_holds(xmagsat.open_tracks(url, storage_options=s3_options).compute(), TABLE)
     with pytest.raises(xmagsat.StorageError):
-        TRACKS.magsat.save("s3://no-such-bucket/a.zarr", storage_options=options)
+        TRACKS.magsat.save("s3://no-such-bucket/a.zarr", storage_options=s3_options)
 
 
 def test_a_save_cut_off_while_moving_never_opens_and_the_rerun_completes(monkeypatch):
@@ -86,7 +69,7 @@ def test_a_save_cut_off_while_moving_never_opens_and_the_rerun_completes(monkeyp
     assert_holds(xmagsat.open_store(url), TABLE)
 
 
-def test_a_cluster_of_processes_reads_files_and_writes_everywhere(tmp_path, options, bucket):
+def test_a_cluster_of_processes_reads_files_and_writes_everywhere(tmp_path, s3_options, bucket):
     (tmp_path / "SW_A_1.csv").write_text(csv_text(TABLE))
     cluster = {
         "n_workers": 1,
@@ -96,8 +79,12 @@ def test_a_cluster_of_processes_reads_files_and_writes_everywhere(tmp_path, opti
     }
     with dask.config.set({"xmagsat.chunk-size": 30}), Client(processes=True, **cluster):
         tracks = xmagsat.open_tracks(tmp_path, time_index=False)
-        save_in_steps(tracks, f"{bucket}/a.zarr", "job", lambda *_: None, storage_options=options)
-        tracks = xmagsat.open_tracks(f"{bucket}/a.zarr", time_index=False, storage_options=options)
+        save_in_steps(
+            tracks, f"{bucket}/a.zarr", "job", lambda *_: None, storage_options=s3_options
+        )
+        tracks = xmagsat.open_tracks(
+            f"{bucket}/a.zarr", time_index=False, storage_options=s3_options
+        )
         for name in ("a.zarr", "a.zarr.zip", "a.nc", "b.zarr"):
             tracks.magsat.save(tmp_path / name)
             tracks = xmagsat.open_tracks(tmp_path / name, time_index=False)

@@ -47,7 +47,7 @@ def test_lazy_values_and_times_stay_lazy(request):
     given["B_N"] = given["B_N"].where(given["index"] != 3, 99999.0)
     given["time"] = ("index", da.arange(40, chunks=7) * 10, {"units": "seconds since 2016-01-13"})
     request.getfixturevalue("no_compute")
-    tracks = given.magsat.standardize()
+    tracks = given.magsat.standardize(spacecraft="A")
     assert tracks["time"].chunks
     expected = TABLE.copy()
     expected.loc[3, ["B_N", "B_E", "B_C"]] = np.nan

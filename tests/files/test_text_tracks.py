@@ -136,6 +136,15 @@ def test_a_bad_record_is_named_and_skipped_only_on_request(read, form, damage, r
     assert tracks.attrs["skipped_records"] == 1
 
 
+def test_spaces_that_line_up_by_chance_are_not_fixed_width(read):
+    table = orbit(9, "2016-01-13T12:00", 1).assign(latitude=-41.313, longitude=-80.461)
+    table = table.assign(B_N=11807.7, B_E=-9444.8, B_C=[40622.7] * 8 + [-40622.7])
+    text = re.sub(" +", " ", magsat_text(table, " "))
+    assert_holds(read(text, date="2016-01-13"), table)
+    with pytest.raises(FormatError, match="line 2"):
+        read(magsat_text(TABLE)[:100], date="2016-01-13")
+
+
 def test_a_file_cut_inside_its_last_number(read):
     with pytest.raises(FormatError, match="line 41"):
         read(csv_text(TABLE)[:-4])

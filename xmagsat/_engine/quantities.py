@@ -54,7 +54,7 @@ class Hints:
         present |= {name: name for name in names}
         renames: dict[str, str | None] = {}
         for old, new in self.columns.items():
-            if name := present.get(old, present.get(old.lower())):
+            if name := present.get(old, present.get(aliases.name_and_unit(old)[0].lower())):
                 renames[name] = new
             elif new and aliases.recognise(old) and (name := present.get(new)):
                 renames[name] = old  # Written the other way round, it can mean only one thing.

@@ -69,7 +69,7 @@ def recognise_tracks(
             known[flag] = schema.variable(flag, "time", data, "1", long_name)
     labels = source.take("spacecraft") if "spacecraft" in source.found else None
     if hints.spacecraft is not None:
-        labels = np.full_like(time, hints.spacecraft, f"U{len(hints.spacecraft)}")
+        labels = np.full_like(time, hints.spacecraft, dtype=f"U{len(hints.spacecraft)}")
     if labels is not None:
         known["spacecraft"] = schema.variable("spacecraft", "time", as_labels(labels))
     return Recognised(source.others() | known, source.dim, lost, leap)
@@ -131,7 +131,7 @@ def _check_angles(
         )
     given = 90 - some if across == "colatitude" else some
     small = (np.abs(given) <= np.pi) & (np.abs(east) <= 2 * np.pi)
-    if measured and not unit and small.mean() > 0.9 and np.ptp(given[small]) > 0.5:
+    if measured and not unit and small.sum() > 0.9 * small.size and np.ptp(given[small]) > 0.5:
         when = time[::step][small]
         when = when[~np.isnat(when)]
         # In five minutes a satellite covers 19°.

@@ -204,6 +204,10 @@ def _table(raw: Raw, part: Part, options: Options) -> Table:
     time = variables["time"].values
     if "spacecraft" not in variables and (label := letter or group):
         variables["spacecraft"] = schema.variable("spacecraft", "time", np.full(time.size, label))
+    # VirES has these columns for many missions, but these letters only for Swarm.
+    vires = raw.variables.keys() >= {"Timestamp", "Spacecraft"} and "spacecraft" in variables
+    if vires and np.isin(variables["spacecraft"].values, list("ABC")).all():
+        attrs.setdefault("mission", "Swarm")
     leap = np.broadcast_to(found.leap, time.shape)
     damaged = np.flatnonzero(np.isnat(time) & ~leap)
     problem = "the time is missing, garbled or impossible. Mend or remove it,"

@@ -26,6 +26,7 @@ _FIXED = re.compile(
     rb"([ \d-]{6}\.\d){3}[ \d-]{5} *\r?$",
     re.M,
 )
+_PADDED = re.compile(rb"^ | {2}\d| {2}-|\d-|\.\d{6}")
 _PACKED_TIME = re.compile(r"(19|20)\d{12}(\.\d+)?")
 _COMMENT = ("#", "%", "!", "//", "```", '"#', '"%')
 _HEAD = 500  # lines in which the header is looked for
@@ -52,8 +53,9 @@ def read_table(raw: bytes, name: str, hints: Hints, skip_bad: bool) -> Raw:
             return found
     text = decode(raw, name)
     head = text.content[:100_000].encode("ascii", "replace")
-    # Spaces can line up by chance; a file of fixed width has few lines of any other form.
-    if not named and 2 * len(_FIXED.findall(head)) > len(re.findall(rb"(?m)^ *\d", head)):
+    # Single spaces can line up by chance; padding and fields that touch cannot.
+    fixed = sum(bool(_PADDED.search(found[0])) for found in _FIXED.finditer(head))
+    if not named and 4 * fixed > len(re.findall(rb"(?m)^ *\d", head)):
         return _mended_fixed(text, skip_bad)
     return _delimited(text, hints, skip_bad)
 
