@@ -57,3 +57,7 @@ def test_profiles_show_passes_before_and_after(day):
 def test_an_unknown_component_lists_the_choices(grid):
     with pytest.raises(xmagsat.InputError, match="dF_error"):
         grid.magsat.plot("W")
+
+
+def test_a_variable_on_its_own_is_still_marked_as_simulated(grid):
+    assert [text.get_text() for text in grid["dF"].magsat.plot().texts] == ["SIMULATED"]

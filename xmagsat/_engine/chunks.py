@@ -41,6 +41,13 @@ class Output(NamedTuple):
     fill: Any = np.nan
 
 
+class Reach(NamedTuple):
+    """How far a chunk sees: so many rows, or fewer if those already span ``seconds``."""
+
+    rows: int
+    seconds: int | None = None
+
+
 class Halo(NamedTuple):
     """Which rows of a block are the chunk's own, and whether data go on beyond its ends."""
 
@@ -60,7 +67,7 @@ def map_chunks(
     outputs: Mapping[str, Output],
     label: str,
     *,
-    halo: int = 0,
+    halo: Reach | None = None,
     report: Callable[[Any], None] | None = None,
 ) -> dict[str, Any]:
     """Apply ``function(block)``, or with a halo ``function(block, Halo)``, to every chunk.
@@ -102,7 +109,7 @@ def reduce_chunks(
     arrays: Mapping[str, Any],
     label: str,
     *,
-    halo: int = 0,
+    halo: Reach | None = None,
 ) -> Delayed:
     """Add up ``function(block)`` over the chunks as a tree; tuples add element by element."""
     graph = _Graph(arrays, label, halo)
@@ -129,8 +136,9 @@ def _by_range(function: Callable[[int, int], Any], block: Block) -> Any:
 class _Graph:
     """Layers of tasks over arrays that are cut into the same chunks."""
 
-    def __init__(self, arrays: Mapping[str, Any], label: str, halo: int) -> None:
-        self.label, self.halo, self.token = label, halo, uuid.uuid4().hex
+    def __init__(self, arrays: Mapping[str, Any], label: str, reach: Reach | None) -> None:
+        self.label, self.reach, self.token = label, reach, uuid.uuid4().hex
+        halo = reach.rows if reach else 0
         self.lazy = is_lazy(*arrays.values())
         length = len(next(iter(arrays.values())))
         first = next((array for array in arrays.values() if is_lazy(array)), None)
@@ -180,12 +188,13 @@ class _Graph:
             start: tuple[Any, ...] = (function.key,)
         else:
             call, start = functools.partial(call, function), ()
-        if not self.halo:
+        if self.reach is None:
             return self.add("chunk", [(call, *start, block) for block in blocks])
-        heads = self.add("head", [(_edge, block, None, self.halo) for block in blocks[1:]])
-        tails = self.add("tail", [(_edge, block, -self.halo, None) for block in blocks[:-1]])
+        edge, halo = functools.partial(_edge, tuple(self.arrays), self.reach), self.reach.rows
+        heads = self.add("head", [(edge, block, False) for block in blocks[1:]])
+        tails = self.add("tail", [(edge, block, True) for block in blocks[:-1]])
         more = [
-            (bool(low > self.halo), bool(bounds[-1] - high > self.halo))
+            (bool(low > halo), bool(bounds[-1] - high > halo))
             for low, high in itertools.pairwise(bounds)
         ]
         parts = zip(blocks, [None, *tails], [*heads, None], more, strict=True)
@@ -207,9 +216,19 @@ def _cut(length: int, size: int) -> tuple[int, ...]:
     return (size,) * (length // size) + ((length % size,) if length % size or not length else ())
 
 
-def _edge(arrays: list[np.ndarray], start: int | None, stop: int | None) -> list[np.ndarray]:
+def _edge(
+    names: tuple[str, ...], reach: Reach, arrays: list[np.ndarray], at_end: bool
+) -> list[np.ndarray]:
     """Copy the rows that a neighbour needs, so that the chunk itself can be released."""
-    return [array[start:stop].copy() for array in arrays]
+    rows = slice(-reach.rows, None) if at_end else slice(reach.rows)
+    if reach.seconds is not None:
+        time, span = arrays[names.index("time")][rows], np.timedelta64(reach.seconds, "s")
+        if time.size and (time[1:] >= time[:-1]).all():
+            near = time >= time[-1] - span if at_end else time <= time[0] + span
+            # One row more shows that the span is complete.
+            count = min(np.count_nonzero(near) + 1, time.size)
+            rows = slice(-count, None) if at_end else slice(count)
+    return [array[rows].copy() for array in arrays]
 
 
 def _call(

@@ -16,7 +16,7 @@ from dask.delayed import Delayed
 from xmagsat import schema
 from xmagsat._engine import rows
 from xmagsat._engine.arcs import HALO_SECONDS, Arc, split_window
-from xmagsat._engine.chunks import TALLY, Block, Halo, Output, map_chunks, reduce_chunks
+from xmagsat._engine.chunks import TALLY, Block, Halo, Output, Reach, map_chunks, reduce_chunks
 from xmagsat.errors import CoverageError
 
 __all__ = [
@@ -121,24 +121,28 @@ def _arrays(tracks: xr.Dataset, names: Iterable[str]) -> dict[str, Any]:
     return rows.columns(tracks, [*schema.POSITION, "time", "spacecraft", *names])
 
 
-def _halo(tracks: xr.Dataset) -> int:
+def _halo(tracks: xr.Dataset) -> Reach:
     """Count the samples that surely span `HALO_SECONDS`."""
     time = rows.time_in_memory(tracks)
     if time is None:
-        return int(dask.config.get("xmagsat.halo", 2**16))
+        return Reach(int(dask.config.get("xmagsat.halo", 2**16)), HALO_SECONDS)
     stride = max(1, time.size // 2**16)
     marks = rows.nanoseconds(time[::stride])
     spans = np.searchsorted(marks, marks + HALO_SECONDS * 10**9, "right") - np.arange(marks.size)
-    return int(spans.max() + 1) * stride
+    return Reach(int(spans.max() + 1) * stride, HALO_SECONDS)
 
 
-def _has_anomaly(block: Mapping[str, np.ndarray], part: slice) -> np.ndarray:
-    found = np.zeros(len(block["time"][part]), bool)
-    for name in rows.ANOMALIES:
-        if name in block:
-            for channel in np.atleast_2d(block[name][part].T):
-                found |= channel == channel
-    return found
+def _lost(block: Block, own: slice, results: Block) -> np.ndarray:
+    """Mark the rows that came with an anomaly and are left with none."""
+    names = [name for name in rows.ANOMALIES if name in results]
+    lost = np.isnan(results[names[-1]].reshape(own.stop - own.start, -1)[:, 0])
+    index = np.flatnonzero(lost)
+    before, after = (
+        np.isfinite(np.column_stack([array[index] for array in arrays])).any(axis=1)
+        for arrays in ([block[name][own] for name in names], [results[name] for name in names])
+    )
+    lost[index] = before & ~after
+    return lost
 
 
 def _filler(unit: Unit, outputs: Mapping[str, Output], function: Callable[[Arc], Any]) -> Any:
@@ -162,8 +166,7 @@ def _fill(job: _Job, outputs: Mapping[str, Output], block: Block, halo: Halo) ->
             for name, value in values.items():
                 results[name][placed.target] = value[placed.source] if np.ndim(value) else value
     if "untreated" in outputs:
-        kept = _has_anomaly({"time": block["time"][halo.own], **results}, slice(None))
-        results["untreated"] = _has_anomaly(block, halo.own) & ~kept
+        results["untreated"] = _lost(block, halo.own, results)
         tally[_SAMPLES] = int(np.count_nonzero(results["untreated"]))
     return {**results, TALLY: tally}
 

@@ -12,7 +12,7 @@ import xarray as xr
 from dask.delayed import Delayed
 
 from xmagsat import schema
-from xmagsat._engine.chunks import Block, Halo, Output, is_lazy, map_chunks, reduce_chunks
+from xmagsat._engine.chunks import Block, Halo, Output, Reach, is_lazy, map_chunks, reduce_chunks
 from xmagsat.errors import CoverageError, InputError
 
 ANOMALIES = ("dB_NEC", "dF")
@@ -139,7 +139,7 @@ def sum_over_samples(
     time = time_in_memory(tracks)
     if time is None or (is_lazy(*identity.values()) and not _increasing(tracks, time)):
         flag = {"_repeat": Output((), bool)}
-        arrays |= map_chunks(_repeats, identity, flag, "repeats", halo=_MOST_AT_ONE_TIME)
+        arrays |= map_chunks(_repeats, identity, flag, "repeats", halo=Reach(_MOST_AT_ONE_TIME))
     return reduce_chunks(functools.partial(_without_repeats, function), arrays, label)
 
 

@@ -1,7 +1,8 @@
 """Weighted sums of samples around the nodes of a grid (Kis's interpolation).
 
-Samples are sorted into latitude bands and, within each, by longitude. The neighbours of a node
-are then a few contiguous runs, which the innermost loop sums with vector instructions.
+Samples are sorted into latitude bands and, within each, by longitude. For each row of nodes the
+samples in reach are merged by longitude, so that a node's neighbours are one contiguous run,
+which the innermost loop sums with vector instructions.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ import numpy as np
 import scipy.special
 
 from xmagsat.kernels.geometry import sincos, wrap_longitude
-from xmagsat.kernels.jit import inline, kernel, summing_kernel
+from xmagsat.kernels.jit import aligned_zeros, inline, kernel, summing_kernel
 
 CHANNELS = 4
 """Values gridded together: three components and the intensity."""
@@ -20,7 +21,13 @@ CHANNELS = 4
 SUMS = 4 * CHANNELS + 1
 """Per node: Σw, Σw², Σwv and Σwv² for each channel, then the count."""
 
-_LANES = 16  # runs are padded to whole vectors, since a scalar remainder costs more
+_LANES = 8  # runs are padded to whole vectors, since a scalar remainder costs more
+_LOG2_E = float(np.log2(np.e))
+_EXP2 = tuple(
+    np.polynomial.Chebyshev.interpolate(np.exp2, 7, [0, 1])
+    .convert(kind=np.polynomial.Polynomial)
+    .coef.tolist()
+)
 
 
 @dataclass(frozen=True)
@@ -74,7 +81,7 @@ def grid_sums(
     if window is None:
         _block_sums(latitude, longitude, np.column_stack([vector, scalar]), patterns, axes, sums)
         return sums
-    lowest = max(node_radius - window.reach, 1.0)
+    lowest = max(node_radius - window.reach, np.fmin.reduce(radius, initial=node_radius))
     angle = np.degrees(2 * np.arcsin(min(window.reach / (2 * (lowest * node_radius) ** 0.5), 1)))
     shape = (int(np.clip(360 / angle, 1, 720)), int(np.clip(360 * 8 / angle, 1, 2048)))
     # Samples that lack the same channels share their weights; mostly there is one such set.
@@ -164,7 +171,10 @@ def _sort(
     bins: int,
     length: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Counting-sort samples by cell into rows x, y, z (in units of length) and the channels."""
+    """Counting-sort samples by cell into rows x, y, z, axial distance, then the channels.
+
+    Distances are in units of ``length``.
+    """
     cells, starts = np.empty(latitude.size, np.int32), np.zeros(bands * bins + 2, np.int64)
     for i in range(latitude.size):
         if patterns[i] == pattern:
@@ -173,53 +183,78 @@ def _sort(
             cells[i] = band * bins + min(int((turns - np.floor(turns)) * bins), bins - 1)
             starts[cells[i] + 2] += 1
     starts = np.cumsum(starts)
-    table = np.empty((3 + CHANNELS, starts[-1] + _LANES))
-    table[:, starts[-1] :] = 0.0
+    table = np.empty((4 + CHANNELS, starts[-1]))
     for i in range(latitude.size):
         if patterns[i] == pattern:
             j = starts[cells[i] + 1]
             starts[cells[i] + 1] += 1
             table[0, j], table[1, j], table[2, j] = latitude[i], longitude[i], radius[i]
             for k in range(3):
-                table[3 + k, j] = vector[i, k] if pattern >> k & 1 else 0.0
-            table[6, j] = scalar[i] if pattern & 8 else 0.0
-    x, y, z = table[0], table[1], table[2]
+                table[4 + k, j] = vector[i, k] if pattern >> k & 1 else 0.0
+            table[7, j] = scalar[i] if pattern & 8 else 0.0
+    x, y, z, axial = table[0], table[1], table[2], table[3]
     for j in range(x.size):
         sin_lat, cos_lat = sincos(x[j])
         sin_lon, cos_lon = sincos(y[j])
         r = z[j] / length
-        x[j], y[j], z[j] = r * cos_lat * cos_lon, r * cos_lat * sin_lon, r * sin_lat
+        x[j], y[j] = r * cos_lat * cos_lon, r * cos_lat * sin_lon
+        z[j], axial[j] = r * sin_lat, r * cos_lat
     return table, starts
 
 
 @inline
-def _half_width(latitude: float, south: float, north: float, angle: float) -> float:
-    """Largest longitude difference within a cap of this angle, between two latitudes."""
-    if abs(latitude) + angle >= 90 - 1e-9:
-        widest = 90.0 if latitude > 0 else -90.0
-    else:
-        widest = np.degrees(np.arcsin(sincos(latitude)[0] / sincos(angle)[1]))
-    sin_a, cos_a = sincos(latitude)
-    sin_b, cos_b = sincos(min(max(widest, south), north))
-    if angle >= 90 or cos_a * cos_b < 1e-12:
+def _half_width(latitude: float, angle: float) -> float:
+    """Largest difference of longitude within a cap of this angle."""
+    if abs(latitude) + angle >= 90:
         return 180.0
-    cosine = (sincos(angle)[1] - sin_a * sin_b) / (cos_a * cos_b)
-    return np.degrees(np.arccos(min(max(cosine, -1.0), 1.0)))
+    return np.degrees(np.arcsin(min(sincos(angle)[0] / sincos(latitude)[1], 1.0)))
 
 
 @inline
 def _weight(x2: float, gaussian: bool) -> float:
     if not gaussian:
         return 1 / ((1 + x2) * (1 + x2))
-    # exp(-x²) as the 32nd power of a series: it vectorises, and is good to 1e-11 above 1%.
-    y = x2 * (-1 / 32)
-    w = 1 / 24 + y * (1 / 120 + y * (1 / 720 + y * (1 / 5040 + y * (1 / 40320))))
-    w = 1 + y * (1 + y * (0.5 + y * (1 / 6 + y * w)))
-    w *= w
-    w *= w
-    w *= w
-    w *= w
-    return w * w
+    # The C library's exp does not vectorise. Here a whole power of two goes straight into the
+    # exponent's bits, and a polynomial gives the rest to 1e-10.
+    power = x2 * -_LOG2_E
+    whole = np.floor(power)
+    y, c = power - whole, _EXP2
+    y2 = y * y
+    w = c[4] + y * c[5] + y2 * (c[6] + y * c[7])
+    w = c[0] + y * c[1] + y2 * (c[2] + y * c[3] + y2 * w)
+    bits = np.float64(w).view(np.int64) + (np.int64(max(whole, -1000.0)) << 52)
+    return np.int64(bits).view(np.float64)
+
+
+@kernel
+def _merge_row(
+    table: np.ndarray,
+    starts: np.ndarray,
+    bands: tuple[int, int],
+    across: float,
+    height: float,
+    limit: float,
+    near: np.ndarray,
+    offsets: np.ndarray,
+) -> None:
+    """List by longitude the samples in reach of a circle of latitude.
+
+    The first three rows of ``near`` give x² at longitude λ as a + b cos λ + c sin λ.
+    """
+    bins, count = offsets.size - 1, 0
+    for cell in range(bins):
+        offsets[cell] = count
+        for band in range(bands[0], bands[1]):
+            for i in range(starts[band * bins + cell], starts[band * bins + cell + 1]):
+                x, y, z, axial = table[0, i], table[1, i], table[2, i], table[3, i]
+                closest = (axial - across) ** 2 + (z - height) ** 2
+                j = np.uint64(count)  # unsigned: no check for a negative index
+                near[0, j] = closest + 2 * axial * across
+                near[1, j], near[2, j] = -2 * across * x, -2 * across * y
+                for k in range(CHANNELS):
+                    near[3 + k, j] = table[4 + k, i]
+                count += closest <= limit + 1e-6
+    offsets[bins] = count
 
 
 @summing_kernel
@@ -238,43 +273,45 @@ def _gather(
     sums: np.ndarray,
 ) -> None:
     sin_lon, cos_lon = np.sin(np.radians(longitudes)), np.cos(np.radians(longitudes))
-    x, y, z, v0, v1, v2, v3 = table[0], table[1], table[2], table[3], table[4], table[5], table[6]
-    height = 180 / bands
-    for row, latitude in enumerate(latitudes):
-        across, nz = radius * np.cos(np.radians(latitude)), radius * np.sin(np.radians(latitude))
-        lowest = max(int((latitude - angle + 90) / height), 0)
-        for band in range(lowest, min(int((latitude + angle + 90) / height) + 1, bands)):
-            base = band * bins
-            if starts[base] == starts[base + bins]:
-                continue
-            half = _half_width(latitude, band * height - 90, (band + 1) * height - 90, angle)
-            for column, longitude in enumerate(longitudes):
-                first = int(np.floor((longitude - half) * (bins / 360)))
-                span = min(int(np.floor((longitude + half) * (bins / 360))) + 1 - first, bins)
-                first %= bins
-                nx, ny = across * cos_lon[column], across * sin_lon[column]
-                # A second run continues past the 0° meridian.
-                for run in range(1 + (first + span > bins)):
-                    begin = starts[base + (0 if run else first)]
-                    end = starts[base + (first + span - bins if run else min(first + span, bins))]
-                    if begin == end:
-                        continue
-                    count = sw = sww = a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = 0.0
-                    for step in range((end - begin + _LANES - 1) // _LANES * _LANES):
-                        i = np.uint64(begin + step)  # unsigned: no check for a negative index
-                        x2 = (x[i] - nx) ** 2 + (y[i] - ny) ** 2 + (z[i] - nz) ** 2
-                        near = (x2 <= limit) & (step < end - begin)
-                        w = _weight(x2, gaussian)
-                        w = w if near else 0.0
-                        count, sw, sww = count + (1.0 if near else 0.0), sw + w, sww + w * w
-                        p0, p1, p2, p3 = w * v0[i], w * v1[i], w * v2[i], w * v3[i]
-                        a0, a1, a2, a3 = a0 + p0, a1 + p1, a2 + p2, a3 + p3
-                        b0, b1 = b0 + p0 * v0[i], b1 + p1 * v1[i]
-                        b2, b3 = b2 + p2 * v2[i], b3 + p3 * v3[i]
-                    sums[row, column, SUMS - 1] += count
-                    for k, (a, b) in enumerate(((a0, b0), (a1, b1), (a2, b2), (a3, b3))):
-                        if pattern >> k & 1:
-                            sums[row, column, 4 * k] += sw
-                            sums[row, column, 4 * k + 1] += sww
-                            sums[row, column, 4 * k + 2] += a
-                            sums[row, column, 4 * k + 3] += b
+    lowest = np.maximum((latitudes - angle + 90) * (bands / 180), 0).astype(np.int64)
+    highest = np.minimum((latitudes + angle + 90) * (bands / 180) + 1, bands).astype(np.int64)
+    sizes = starts[highest * bins] - starts[lowest * bins]
+    near = aligned_zeros(3 + CHANNELS, (sizes.max() // _LANES + 2) * _LANES)
+    a, b, c, v0, v1, v2, v3 = near[0], near[1], near[2], near[3], near[4], near[5], near[6]
+    offsets = np.empty(bins + 1, np.int64)
+    for row in np.flatnonzero(sizes):
+        sine, cosine = sincos(latitudes[row])
+        reach = (lowest[row], highest[row])
+        _merge_row(table, starts, reach, radius * cosine, radius * sine, limit, near, offsets)
+        half = _half_width(latitudes[row], angle)
+        for column, longitude in enumerate(longitudes):
+            west = (longitude - half) * (1 / 360)
+            west = (west - np.floor(west)) * bins
+            first = min(int(west), bins - 1)
+            stop = first + min(int(west + half * (bins / 180)) + 1 - first, bins)
+            # A second run continues past the 0° meridian.
+            for run in range(1 + (stop > bins)):
+                begin = offsets[0 if run else first]
+                end = offsets[stop - bins if run else min(stop, bins)]
+                if begin == end:
+                    continue
+                cos, sin, skip = cos_lon[column], sin_lon[column], begin % _LANES
+                count = sw = sww = a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = 0.0
+                for step in range((end - begin + skip + _LANES - 1) // _LANES * _LANES):
+                    i = np.uint64(begin - skip + step)
+                    x2 = a[i] + b[i] * cos + c[i] * sin
+                    inside = (x2 <= limit) & (np.uint64(step - skip) < np.uint64(end - begin))
+                    w = _weight(x2, gaussian)
+                    w = w if inside else 0.0
+                    count, sw, sww = count + (1.0 if inside else 0.0), sw + w, sww + w * w
+                    p0, p1, p2, p3 = w * v0[i], w * v1[i], w * v2[i], w * v3[i]
+                    a0, a1, a2, a3 = a0 + p0, a1 + p1, a2 + p2, a3 + p3
+                    b0, b1 = b0 + p0 * v0[i], b1 + p1 * v1[i]
+                    b2, b3 = b2 + p2 * v2[i], b3 + p3 * v3[i]
+                sums[row, column, SUMS - 1] += count
+                for k, (total, squares) in enumerate(((a0, b0), (a1, b1), (a2, b2), (a3, b3))):
+                    if pattern >> k & 1:
+                        sums[row, column, 4 * k] += sw
+                        sums[row, column, 4 * k + 1] += sww
+                        sums[row, column, 4 * k + 2] += total
+                        sums[row, column, 4 * k + 3] += squares

@@ -20,24 +20,20 @@ _BLOCK = 256
 
 
 def normal_equations(
-    plane: np.ndarray, radius: np.ndarray, order: int, data: np.ndarray, weights: np.ndarray
+    plane: np.ndarray,
+    radius: np.ndarray,
+    order: int,
+    constant: bool,
+    data: np.ndarray,
+    weights: np.ndarray,
 ) -> tuple[NormalEquations, NormalEquations]:
     """Sum the planar and the series problem for data and weights (3, n); NaN data are skipped."""
-    planar, series = NormalEquations.empty(4 * order + 2), NormalEquations.empty(2 * order + 1)
+    planar = NormalEquations.empty(4 * order + 2 * constant)
+    series = NormalEquations.empty(2 * order + 1)
     planar.count, series.count = _accumulate(
         plane, radius, data, weights, planar.matrix, planar.vector, series.matrix, series.vector
     )
     return planar, series
-
-
-def solve_terms(equations: NormalEquations, terms: np.ndarray, ridge: float = 0.0) -> np.ndarray:
-    """Solve for the terms in a mask, leaving the others zero. ``ridge`` is a relative damping."""
-    part = NormalEquations(
-        equations.matrix[np.ix_(terms, terms)], equations.vector[terms], count=equations.count
-    )
-    solution = np.zeros(terms.size)
-    solution[terms] = part.solve(ridge * part.matrix.diagonal())[0]
-    return solution
 
 
 @leaf
@@ -94,7 +90,7 @@ def _accumulate(
     series_matrix: np.ndarray,
     series_vector: np.ndarray,
 ) -> tuple[int, int]:
-    planar = aligned_zeros(planar_vector.size, 2 * _BLOCK)
+    planar = aligned_zeros(2 * series_vector.size, 2 * _BLOCK)
     series = aligned_zeros(series_vector.size, _BLOCK)
     work, scale, values = (
         aligned_zeros(6, _BLOCK),
@@ -116,7 +112,9 @@ def _accumulate(
             counts[k] += used
         _design(plane[0, rows], plane[1, rows], radius[rows], scale, work, planar, series)
         if counts[0] + counts[1]:
-            accumulate(planar, values[:2].reshape(-1), planar_matrix, planar_vector)
+            accumulate(
+                planar[: planar_vector.size], values[:2].reshape(-1), planar_matrix, planar_vector
+            )
         accumulate(series, values[2], series_matrix, series_vector)
     return counts[0] + counts[1], counts[2]
 

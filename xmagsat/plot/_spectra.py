@@ -93,7 +93,7 @@ def plot_comparison(
     comparison, attrs = comparison.compute(), comparison.attrs
     figure = plt.figure(figsize=(12, 9), layout="constrained") if figure is None else figure
     if isinstance(projection, str):
-        projection = _style._cartopy_projection(projection)
+        projection = _style.cartopy_projection(projection)
     altitude = float(comparison["radius"]) - schema.EARTH_RADIUS
     scale = _style.colour_scale(comparison["observed"].values, True, options)
     titles = {

@@ -9,6 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from xmagsat.errors import CoverageError, InputError
@@ -22,7 +23,7 @@ def new_axes(ax: Axes | None, size: tuple[float, float] = (7, 4.5), projection: 
     if ax is not None:
         return ax
     if isinstance(projection, str):
-        projection = _cartopy_projection(projection)
+        projection = cartopy_projection(projection)
     return plt.figure(figsize=size, layout="constrained").add_subplot(projection=projection)
 
 
@@ -91,7 +92,8 @@ def map_axes(
         import cartopy.crs
 
         place = {"transform": cartopy.crs.PlateCarree()}
-        ax.plot(*coast.T, scalex=False, scaley=False, **pen, **place)
+        lines = np.split(coast, np.flatnonzero(np.isnan(coast[:, 0])) + 1)[:-1]
+        ax.add_collection(LineCollection([line[:-1] for line in lines], **pen, **place), False)
         geo: Any = ax
         whole = east - west > 359 and north - south > 170
         geo.set_global() if whole else geo.set_extent(extent, place["transform"])
@@ -120,7 +122,7 @@ def _degrees(value: float, sides: str) -> str:
     return f"{abs(value):g}°{sides[int(value < 0)] if value % 180 else ''}"
 
 
-def _cartopy_projection(name: str) -> Any:
+def cartopy_projection(name: str) -> Any:
     try:
         import cartopy.crs
     except ImportError:

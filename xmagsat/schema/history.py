@@ -67,11 +67,20 @@ def operation(*kinds: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
             if isinstance(result, xr.Dataset) and not nested:
                 given = {key: value for key, value in arguments.items() if value is not None}
                 result = record(result, function.__name__, given)
+                _mark_simulated(result, source if isinstance(source, xr.Dataset) else xr.Dataset())
             return result
 
         return wrapper
 
     return decorate
+
+
+def _mark_simulated(result: xr.Dataset, source: xr.Dataset) -> None:
+    """Mark new variables too, so that a DataArray taken out of the Dataset still says so."""
+    if notice := result.attrs.get("simulated"):
+        for name in result.data_vars:
+            if name not in source or "simulated" in source[name].attrs:
+                result.variables[name].attrs["simulated"] = notice
 
 
 def _brief(value: Any) -> str:

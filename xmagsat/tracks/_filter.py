@@ -163,12 +163,14 @@ class _Filter:
         if seconds < 3000 or not profiles.widest_gap(arc.plane, usable) <= widest:
             raise UntreatableError(f"have too little coverage (a gap over {widest:.3g}°)")
         radius, weights = np.ascontiguousarray(arc["radius"]), np.ones(data.shape)
-        wanted = np.arange(4 * self.order + 2) < 4 * self.order + 2 * self.constant
-        terms = np.zeros(wanted.size)
+        terms = np.zeros(4 * self.order + 2)
         for remaining in range(_REWEIGHTINGS * self.robust, -1, -1):
-            equations = planar.normal_equations(arc.plane, radius, self.order, data, weights)
+            equations = planar.normal_equations(
+                arc.plane, radius, self.order, self.constant, data, weights
+            )
             try:
-                terms = planar.solve_terms(equations[0], wanted) if vector else terms
+                if vector:
+                    terms[: equations[0].vector.size] = equations[0].solve()[0]
                 series = equations[1].solve()[0]
             except CoverageError:
                 raise UntreatableError("have too little coverage (a singular fit)") from None
@@ -207,9 +209,11 @@ class _Filter:
         # The intensity falls off with height as the radial component does.
         data = remainder[[0, 2, 0]] if scalar else remainder
         radius, order = np.ascontiguousarray(arc["radius"]), _CONTINUED_ORDER
-        equations = planar.normal_equations(arc.plane, radius, order, data, np.ones(data.shape))[0]
+        full = planar.normal_equations(arc.plane, radius, order, True, data, np.ones(data.shape))[0]
         wanted = (_kinds(order) == 0) & (np.arange(4 * order + 2) >= 4 * self.order)
-        terms, none = planar.solve_terms(equations, wanted, ridge=0.01), np.zeros(2 * order + 1)
+        outer = leastsq.NormalEquations(full.matrix[np.ix_(wanted, wanted)], full.vector[wanted])
+        terms, none = np.zeros(wanted.size), np.zeros(2 * order + 1)
+        terms[wanted] = outer.solve(0.01 * outer.matrix.diagonal())[0]  # damping bridges gaps
         change = planar.predict(arc.plane, np.full_like(radius, target), terms, none)
         change -= planar.predict(arc.plane, radius, terms, none)
         return change[[0, 2, 1]] if scalar else change

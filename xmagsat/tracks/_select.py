@@ -233,9 +233,11 @@ def _mask(tests: list[tuple[str, Test]], block: Block) -> Block:
     keep = block["selected"] == 1 if "selected" in block else np.ones(len(block["latitude"]), bool)
     for name, test in tests:
         keep &= test(block[name])
-    out, factor = {"selected": keep}, np.where(keep, 1.0, np.nan)
+    out, others = {"selected": keep}, np.flatnonzero(~keep)
     for name in block.keys() & rows.ANOMALIES:
-        out[name] = (block[name].T * factor).T
+        out[name] = block[name].copy() if others.size else block[name]
+        if others.size:
+            out[name][others] = np.nan
     return out
 
 
