@@ -5,6 +5,7 @@ import signal
 import sys
 
 import cloudpickle
+import dask
 import fsspec
 import pytest
 import xarray as xr
@@ -22,6 +23,12 @@ pytestmark = [
 def chain(tracks):
     anomalies = tracks.magsat.subtract_field("IGRF14").magsat.filter_orbits(4)
     return anomalies.magsat.select(max_kp=2).magsat.to_grid(spacing=5)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def small_chunks():
+    with dask.config.set({"xmagsat.chunk-size": 9000, "xmagsat.halo": 2000}):
+        yield
 
 
 @pytest.fixture(scope="module")

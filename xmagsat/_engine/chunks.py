@@ -26,6 +26,7 @@ TALLY = "_tally"
 """Key under which a mapped function may return something to be summed over the chunks."""
 
 _FAN_IN = 4
+_FEW = 8
 
 
 def default_chunk() -> int:
@@ -90,8 +91,10 @@ def map_chunks(
     }
     if report is not None:
         total = graph.tree(graph.add("tally", [(operator.itemgetter(TALLY), key) for key in keys]))
-        last = [*picks.values()][-1]
-        last[-1] = (functools.partial(_after, report), total, last[-1])
+        (reported,) = graph.add("report", [(report, total)])
+        # On long data only one output waits for the rest, so that a look at the others is cheap.
+        for tasks in [*picks.values()][0 if len(keys) <= _FEW else -1 :]:
+            tasks[-1] = (_after, reported, tasks[-1])
     lazy = {}
     for name, (shape, dtype, _) in outputs.items():
         layer = graph.add(f"pick-{name}", picks[name], len(shape))[0][0]
@@ -248,8 +251,7 @@ def _call(
     return function(dict(zip(names, joined, strict=True)), halo)
 
 
-def _after(report: Callable[[Any], None], total: Any, value: Any) -> Any:
-    report(total)
+def _after(done: Any, value: Any) -> Any:
     return value
 
 
