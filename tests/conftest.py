@@ -6,11 +6,14 @@ import hypothesis
 import matplotlib
 import matplotlib.pyplot as plt
 import pytest
+import scipy.linalg  # noqa: F401  (loaded so that its BLAS is limited too)
+import threadpoolctl
 
 import xmagsat
 from xmagsat.cli import main
 
 matplotlib.use("Agg")
+threadpoolctl.threadpool_limits(1)  # pytest-xdist and dask already fill the cores
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None
 )

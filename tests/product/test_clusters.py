@@ -14,10 +14,7 @@ from distributed.diagnostics.plugin import WorkerPlugin
 
 import xmagsat
 
-pytestmark = [
-    pytest.mark.filterwarnings("ignore:.*could not treat"),
-    pytest.mark.xdist_group("cluster"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:.*could not treat")
 
 
 def chain(tracks):
@@ -34,9 +31,7 @@ def small_chunks():
 @pytest.fixture(scope="module")
 def store(tmp_path_factory):
     path = tmp_path_factory.mktemp("mission") / "tracks.zarr"
-    xmagsat.simulate_mission(12, 5, crust_degree=30, chunks=20_000)[["B_NEC", "Kp"]].magsat.save(
-        path
-    )
+    xmagsat.simulate_mission(6, 10, crust_degree=30)[["B_NEC", "Kp"]].magsat.save(path)
     return path
 
 

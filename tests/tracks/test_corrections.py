@@ -185,3 +185,10 @@ def test_the_spectrum_finds_a_wave_above_white_noise_in_uneven_samples():
     peak = (power - floor).sel(wavelength=slice(600, 1200))
     assert float(peak.sum() / power["wavelength"].max()) == pytest.approx(3**2 / 2, rel=0.03)
     assert isinstance(power, xr.DataArray)
+
+
+def test_corrections_chain_after_where(day):
+    masked = day.magsat.filter_orbits(2).magsat.select(latitude=80).where(day["latitude"] > -80)
+    out = masked.magsat.filter_orbits(2)
+    assert (out["dF"].notnull() == (abs(day["latitude"]) < 80)).all()
+    assert not out["untreated"].any()

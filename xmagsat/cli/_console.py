@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 # The library's messages name keyword arguments; these have a flag of the same name.
-_FLAGS = "overwrite|skip_bad|date|dayfirst|columns|vertical|spacecraft|damping"
+_FLAGS = "overwrite|skip_bad|date|dayfirst|columns|vertical|spacecraft|damping|max_wavenumber"
 
 
 def say(text: Any) -> None:

@@ -89,7 +89,14 @@ def command(
     _shared.check_output(output, overwrite, *[".html"] * report)
     with _shared.cluster(scheduler):
         tracks = _reading.read_tracks(
-            files, date, skip_bad, dayfirst, columns, vertical, spacecraft
+            files,
+            date,
+            skip_bad,
+            dayfirst,
+            columns,
+            vertical,
+            spacecraft,
+            time_index=scheduler is None,
         )
         map_and_write(tracks, request, output, overwrite, report)
 

@@ -42,6 +42,7 @@ def plot(
         ``degree`` or ``wavelength``.
     *args
         For maps, what to show: "X", "Y", "Z", "T" (or "N", "E", "C", "F") or a variable's name.
+        Coefficients give their spectrum or, with a letter, a map.
     ax : matplotlib.axes.Axes, optional
         Where to draw; cartopy axes work too. By default a new figure.
     **options

@@ -83,7 +83,7 @@ def pick(dataset: xr.Dataset, component: str | None) -> xr.DataArray:
 
 def is_signed(values: xr.DataArray) -> bool:
     """Say whether a quantity calls for a scale that is centred on zero."""
-    return values.name in _SIGNED or (values.name != "vis" and bool((values < 0).any()))
+    return values.name in _SIGNED or float((values < 0).mean()) > 0.05
 
 
 def _colour_scale(values: xr.DataArray, options: dict[str, Any]) -> dict[str, Any]:
