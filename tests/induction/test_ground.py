@@ -81,7 +81,6 @@ def test_eskdalemuir_senses_the_mantle(data):
         data / "observatories/esk19*.hor", coordinates={"ESK": (55.314, 356.794, 245)}
     )
     found = stations.magsat.separate_ring_current(max_latitude=60).magsat.response("20d")
-    print(found.C.values, found.C_error.values)
     assert 300 < found.C.real < 1500
 
 

@@ -26,7 +26,6 @@ def test_published_response_gives_grayvers_mantle(published, grayver):
     predicted = xmagsat.layered_response(found.depth, found.conductivity, periods).Q.values
     assert 0.98 < np.sqrt(np.mean(abs((predicted - q) / error) ** 2)) <= 1
     ratio = at(found, DEPTHS) / at(grayver, DEPTHS)
-    print(ratio.min(), ratio.max(), found.misfit)
     assert ((ratio > 1 / 3) & (ratio < 3)).all()
     assert found.sensitivity.sel(depth=700) > 20 * found.sensitivity.sel(depth=2750)
 

@@ -257,7 +257,7 @@ def test_ambiguous_tables_name_the_argument(path):
 
 
 def test_series_heeds_its_header_and_empty_cells(path):
-    path.write_text("hour,internal,external\n0,3,10\n1,,11\n2,99999,12\n")
+    path.write_text("internal,hour,external,note\n3,0,10,a\n,1,11,b\n99999,2,12,c\n")
     found = open_series(path, time_unit="hours", start="1980-01-01")
     np.testing.assert_array_equal(found.external, [10, 11, 12])
     np.testing.assert_array_equal(found.internal, [3, np.nan, np.nan])

@@ -32,6 +32,17 @@ def test_sound_from_real_series_and_from_its_own_output(run, tmp_path, data):
     assert run("sound", tmp_path / "a.nc", "--error-floor", 0.05, "-o", tmp_path / "b.nc")[0] == 0
 
 
+def test_series_without_dates_is_given_none(data, tmp_path):
+    series = xmagsat.induction.open_series(data / "induction/asc_akima.dat", time_unit="seconds")
+    assert series.time[0] == np.timedelta64(88200, "s")
+    assert series.magsat.plot().get_xlabel() == "time [days]"
+    parts = series.magsat.response("3d", segments=2)
+    assert parts.magsat.plot().get_legend().texts[0].get_text() == "from day 1"
+    series.magsat.save(tmp_path / "series.zarr")
+    back = xmagsat.open_store(tmp_path / "series.zarr")
+    np.testing.assert_allclose(back.magsat.response("3d", segments=2).Q, parts.Q)
+
+
 def test_sound_explains_mistakes(run, tmp_path, data):
     orbit, esk = data / "tracks/magsat_orbit/80_01_01.dat", data / "observatories/esk1979dhor.hor"
     for arguments, message in (

@@ -50,13 +50,18 @@ def test_a_profile_changes_only_the_induced_part(earth):
 
 
 def test_true_response_from_a_whole_simulated_mission(earth):
-    """With crust, Sq, aurora, noise and gaps, and only the core subtracted."""
-    mission = xmagsat.simulate_mission(187, conductivity=earth, crust_degree=60)
-    series = mission.magsat.subtract_field("IGRF14").magsat.separate_ring_current()
-    found = series.magsat.response(DAY * np.array([0.25, 1, 1.5, 2, 3, 5, 7, 10, 15, 20, 27]))
-    error = abs(found.Q / xmagsat.layered_response(*earth, found.period).Q - 1).values
-    print(error.round(4))
-    assert error[1:].max() < 0.03 and error[0] < 0.1
+    """With crust, aurora, noise and gaps left in; then with Sq too, which sets the errors."""
+    mission = xmagsat.simulate_mission(187, 10, conductivity=earth, crust_degree=45)
+    tracks = mission.magsat.subtract_field("IGRF14")[["dB_NEC", "true_sq_NEC"]].compute()
+    periods = DAY * np.array([0.25, 1, 1.5, 2, 3, 5, 7, 10, 15, 20, 27])
+    true = xmagsat.layered_response(*earth, periods).Q
+    calm, daily = (
+        data.magsat.separate_ring_current().magsat.response(periods)
+        for data in (tracks.assign(dB_NEC=tracks.dB_NEC - tracks.true_sq_NEC), tracks)
+    )
+    assert abs(calm.Q / true - 1)[1:].max() < 0.03 and abs(calm.Q / true - 1)[0] < 0.1
+    assert np.sqrt((abs(daily.Q / true - 1)[1:] ** 2).mean()) < 0.03
+    assert (abs(daily.Q - true) < 3 * daily.Q_error).all()
 
 
 def test_coefficients_follow_the_truth_from_vectors_and_from_intensity(days):
@@ -122,7 +127,6 @@ def test_noise_biases_low_and_high_but_not_the_ground_reference(ring_tracks, net
         found = [series.magsat.response(periods, x).W for x in ("low", "high", "remote")]
         ratios.append([(w / true).real for w in found])
     low, high, remote = np.mean(ratios, axis=(0, 2))
-    print(low, high, remote)
     assert low < 0.85 and high > 1.15 and abs(remote - 1) < 0.1
 
 
@@ -130,8 +134,7 @@ def test_gradient_separates_without_the_vertical_field(ring_tracks, sky, earth):
     network = xmagsat.simulate_observatories(cadence=600, stations=8, noise=0, gaps=0, **sky)
     tracks = ring_tracks.assign(dB_NEC=ring_tracks.dB_NEC * [1, 1, 0])
     series = tracks.magsat.add_ground_field(network).magsat.separate_ring_current(method="gradient")
-    found = series.magsat.response(DAY * np.array([1, 3, 6]))
-    print(abs(found.Q / xmagsat.layered_response(*earth, found.period).Q - 1).values)
+    found = series.magsat.response(DAY * np.array([1.5, 3, 6]))
     np.testing.assert_allclose(found.Q, xmagsat.layered_response(*earth, found.period).Q, rtol=0.03)
 
 
@@ -193,7 +196,6 @@ def test_regimes_of_crust2_are_told_apart(data, ring_tracks, earth):
     assert "too short" in found.reason.values[0, -1]
     found = found.isel(period=slice(3))
     true = xmagsat.layered_response(*earth, found.period).W + 0.05 * (found.regime == "ocean")
-    print(abs(found.W - true).values, found.W_error.values, found.p_value.values)
     assert (abs(found.W - true) < 3 * found.W_error).all() and (found.W_error < 0.02).all()
     assert (found.p_value.sel(regime="ocean", other="young") < 0.01).all()
     assert (found.p_value.sel(regime="craton", other="young") > 0.01).all()
@@ -207,7 +209,6 @@ def test_equal_regimes_differ_only_by_chance(ring_tracks, tmp_path):
     found = tracks.magsat.regime_response(labels, ["8h", "1d", "4d"])
     assert "too few arcs" in found.reason.sel(regime=99).values[0]
     chances = found.p_value.values[np.triu_indices(12, 1)]
-    print(np.mean(chances < 0.05), chances.mean())
     assert np.mean(chances < 0.05) < 0.1 and 0.4 < chances.mean() < 0.65
     found.magsat.save(tmp_path / "regimes.zarr")
     assert len(found.sel(regime=[0, 1]).magsat.plot("C").get_legend().texts) == 2

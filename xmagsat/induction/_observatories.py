@@ -99,7 +99,7 @@ def _read(text: Text) -> Iterable[_Record]:
 
 
 def _read_iaga(text: Text, header: list[Line], columns: Line, body: list[Line]) -> _Record:
-    labels = re.findall(r"\w+", columns.text.upper())[3:]
+    labels = re.findall(r"\w+", columns.text.partition("|")[0].upper())[3:]
     letters = [label[-1] for label in labels]
     if len(set(letters)) != 4 or len(labels) != 4:
         raise text.error(columns, "expected four different elements after DOY.")

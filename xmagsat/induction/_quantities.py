@@ -15,6 +15,7 @@ from xmagsat.kernels import EARTH_RADIUS, layered
 DAY = 86400.0
 CONVENTION = "exp(+i omega t), so that Im Q > 0"
 MOST_PERIODS = 100_000
+TIME_UNITS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": DAY}
 
 Profile = tuple[np.ndarray, np.ndarray]
 
@@ -80,6 +81,20 @@ def _seconds(period: Any) -> float:
     except ValueError:
         text = str(period).strip()
         return float(pd.Timedelta(text[:-1] + "D" if text.endswith("d") else text).total_seconds())
+
+
+def time_values(time: xr.DataArray) -> np.ndarray:
+    """Give dates or time spans; numbers count as spans if their ``units`` say of what."""
+    if time.dtype.kind in "mM":
+        return time.values.astype(f"{time.dtype.kind}8[ns]")
+    unit = str(time.attrs.get("units")).replace("nanoseconds", "ns")
+    scale = {**TIME_UNITS, "s": 1.0, "milliseconds": 1e-3, "microseconds": 1e-6, "ns": 1e-9}
+    if time.dtype.kind not in "iuf" or unit not in scale:
+        raise InputError(
+            f"The times are of type {time.dtype}; convert them to datetime64 or timedelta64, "
+            "or give them units such as 'seconds'."
+        )
+    return pd.to_timedelta(time.values * scale[unit], unit="s").as_unit("ns").to_numpy()
 
 
 def as_layers(depth: Any, conductivity: Any) -> Profile:

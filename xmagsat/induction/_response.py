@@ -20,6 +20,8 @@ from xmagsat.kernels import nuisance, transfer
 ESTIMATORS = ("low", "high", "geometric", "weighted", "remote")
 DEFAULT_PERIODS = np.geomspace(DAY / 4, 27 * DAY, 15).round()
 
+_ORIGIN = np.datetime64("2000-01-01", "ns")  # for a series that has time spans and no dates
+
 
 @schema.operation("series")
 def response(
@@ -63,7 +65,7 @@ def response(
         arcs, or 1 if the series has none.
     remove_daily : bool, optional
         First remove what repeats as the Earth turns (the crust under the orbit, the mean Sq),
-        and the part of Z_c that follows the series' ``sq``. It takes eight days of data. By
+        and what follows the series' ``sq``. It takes eight days of data. By
         default this is done for series from `separate_ring_current`.
     degree : int
         Which zonal term of ``separate_ring_current(max_degree=...)`` to use.
@@ -107,6 +109,7 @@ def response(
         result[name] = variable(name, dims, values.astype(object) if name == "reason" else values)
     if segments is not None:
         start = samples.start + (edges[:-1] * 1e3).astype("timedelta64[ms]")
+        start = start if series["time"].dtype.kind == "M" else start - _ORIGIN
         result.coords["segment"] = schema.variable("segment", "segment", start, None, "first time")
         chance = list(map(transfer.chance_of_scatter, w.T, error.T, result["count"].values.T))
         text = "chance that the segments would differ so much with one response"
@@ -137,7 +140,7 @@ class Samples:
     def read(cls, series: xr.Dataset, degree: int = 1, reference: Any = False) -> Samples:
         """Check and sort a series. ``reference`` is None to take the series' own."""
         outer, inner = _parts(series, degree)
-        time = _times(series, "The series")
+        time = _times(series)
         channels = [-(outer + inner), degree * outer - (degree + 1) * inner]
         if reference is not False:
             channels.append(_reference(series, time, reference))
@@ -182,20 +185,13 @@ class Samples:
             if self.sq is not None:
                 terms = nuisance.sq_terms(seconds, self.sq[kept], channels, *turn)
                 terms = nuisance.without_steady(seconds, steady, terms)
-                channels[transfer.Z] -= nuisance.sq_leak(seconds, channels, terms)
+                channels -= nuisance.sq_leak(seconds, channels, terms)
         return transfer.EvenSeries.resample(seconds, channels)
 
 
-def _times(data: xr.Dataset | xr.DataArray, what: str) -> np.ndarray:
-    time = data["time"].values
-    if time.dtype.kind == "m":
-        return np.datetime64("2000-01-01", "ns") + time
-    if time.dtype.kind != "M":
-        raise InputError(
-            f"{what} has times of type {time.dtype}; convert them to datetime64 or timedelta64, "
-            "as with pandas.to_timedelta(time, unit='s')."
-        )
-    return time.astype("datetime64[ns]")
+def _times(data: xr.Dataset | xr.DataArray) -> np.ndarray:
+    time = quantities.time_values(data["time"])
+    return _ORIGIN + time if time.dtype.kind == "m" else time
 
 
 def _parts(series: xr.Dataset, degree: int) -> list[np.ndarray]:
@@ -226,7 +222,7 @@ def _reference(series: xr.Dataset, time: np.ndarray, reference: Any) -> np.ndarr
     if not isinstance(reference, xr.DataArray) or reference.dims != ("time",):
         raise InputError("reference must be a series, or a DataArray on time alone.")
     reference = reference.dropna("time").sortby("time")
-    known, seconds = (rows.nanoseconds(t) * 1e-9 for t in (_times(reference, "reference"), time))
+    known, seconds = (rows.nanoseconds(t) * 1e-9 for t in (_times(reference), time))
     if known.size < 2:
         return np.full(time.size, np.nan)
     after = np.clip(np.searchsorted(known, seconds), 1, known.size - 1)

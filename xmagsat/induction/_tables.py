@@ -15,11 +15,15 @@ from xmagsat._engine.text import Line, PathLike, Text, delimiter_of, read_text, 
 from xmagsat.coefficients._model import as_time
 from xmagsat.errors import FormatError, InputError
 from xmagsat.induction import _quantities as quantities
-from xmagsat.induction._quantities import DAY, variable
+from xmagsat.induction._quantities import TIME_UNITS, variable
 from xmagsat.kernels import layered
 
-_UNITS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": DAY}
 _NUMERIC = re.compile(r"[+-]?[.,]?\d")
+_COLUMN_NAMES = (
+    "time|date|utc|mjd|(second|minute|hour|day)s?$",
+    "ext|[eq]_?10",
+    "int|ind(?!ex)|[ig]_?10",
+)
 _FILL = 9999.0  # nT; no storm comes near it
 
 
@@ -30,7 +34,7 @@ def open_series(
     *,
     step: Any = None,
     time_unit: str | None = None,
-    start: Any = "2000-01-01",
+    start: Any = None,
     dayfirst: bool | None = None,
 ) -> xr.Dataset:
     """Open external and internal P₁⁰ coefficients, in nT, from text.
@@ -38,15 +42,17 @@ def open_series(
     Parameters
     ----------
     path : str or path
-        A table of time, external and internal; or one column, the external.
+        A table of time, external and internal, in that order or so named; or one column,
+        the external.
     internal : str or path, optional
         The other single column.
     step : float or str, optional
         For single columns, the sampling in seconds or as a time span such as "90min".
     time_unit : {"seconds", "minutes", "hours", "days"}, optional
         The unit of times that are plain numbers.
-    start : str or datetime-like
-        What such numbers count from, or the time of a single column's first value.
+    start : str or datetime-like, optional
+        What such numbers count from, or the time of a single column's first value. Without
+        it, ``time`` holds time spans and not dates.
     dayfirst : bool, optional
         Whether 01/02/1980 is in February.
 
@@ -55,15 +61,14 @@ def open_series(
     xarray.Dataset
         A series. Values of 9999 or more in size, and empty cells, are NaN.
     """
-    text, origin = read_text(path), as_time(start)
+    text, origin = read_text(path), as_time("2000-01-01" if start is None else start)
     if internal is None:
         header, lines = _body(text, 3)
         if len(cells_of(text, lines[:1])[0]) == 1:
             raise text.error(None, "it has one column; give the internal part's file too.")
+        lines = _named_columns(text, header, lines)
         stamps, values = dated_rows(text, lines, 2)
         time = _times(text, lines, stamps, time_unit, origin, dayfirst)
-        if re.search(r"\b(int|ind|i_?10|g_?10).*\b(ext|e_?10|q_?10)", header):
-            values = values[:, ::-1]
     else:
         if step is None:
             raise InputError("Single columns have no times; pass step='90min' or the like.")
@@ -76,6 +81,8 @@ def open_series(
         time, values = dates.from_numbers(seconds, origin, "seconds"), np.column_stack(columns)
         if np.isnat(time).any():
             raise InputError("With this start and step the series leaves the years 1900 to 2200.")
+    if start is None and (internal is not None or time_unit is not None):
+        time = time - origin
     order = np.argsort(time, kind="stable")
     values = np.where(np.abs(values) < _FILL, values, np.nan)[order]
     whole = values[np.isfinite(values).all(axis=1)]
@@ -113,7 +120,7 @@ def open_response(
         A response, as from `response`.
     """
     schema.require_choice("quantity", quantity, "QC")
-    schema.require_choice("period_unit", period_unit or "seconds", _UNITS)
+    schema.require_choice("period_unit", period_unit or "seconds", TIME_UNITS)
     schema.require_number("degree", degree, 1, whole=True)
     text = read_text(path)
     lines, table = _numbers(text, (3, 4, 5))
@@ -126,7 +133,7 @@ def open_response(
     sound = ~((table[:, 3:] < 0) | (table[:, 3:] > 1e4)).any(axis=1)
     sound &= ~(table[:, 4:] > 1).any(axis=1)
     require_lines(text, lines, sound, "expected an error, then a squared coherence up to 1.")
-    periods = quantities.as_periods(table[:, 0] * _UNITS[period_unit or "seconds"])
+    periods = quantities.as_periods(table[:, 0] * TIME_UNITS[period_unit or "seconds"])
     c, error = table[:, 1] + 1j * table[:, 2], table[:, 3] if table.shape[1] > 3 else None
     if quantity == "Q":
         with np.errstate(invalid="ignore"):
@@ -190,7 +197,7 @@ def dated_rows(text: Text, lines: Sequence[Line], width: int) -> tuple[list[str]
     return [" ".join(row[:-width]) for row in rows], values
 
 
-def require_lines(text: Text, lines: Sequence[Line], good: np.ndarray, problem: str) -> None:
+def require_lines(text: Text, lines: Sequence[Line], good: Any, problem: str) -> None:
     """Name the first line that is not good."""
     if not good.all():
         raise text.error(lines[int(good.argmin())], problem)
@@ -198,7 +205,7 @@ def require_lines(text: Text, lines: Sequence[Line], good: np.ndarray, problem: 
 
 def _body(text: Text, width: int) -> tuple[str, list[Line]]:
     """Give the last line above the data in lower case, and the data without comments."""
-    header, body = "", []
+    header, body = "", list[Line]()
     for line in text.lines:
         comment = line.text.lstrip(' \t"')[:1] in "#%!"
         if not comment and (body or _holds_data(text.fields(line), width)):
@@ -208,6 +215,32 @@ def _body(text: Text, width: int) -> tuple[str, list[Line]]:
     if not body:
         raise text.error(None, "it holds no table of numbers.")
     return header, body
+
+
+def _named_columns(text: Text, header: str, lines: list[Line]) -> list[Line]:
+    """Reduce a table whose header names its columns to time, external and internal."""
+    names = cells_of(text, [Line(0, header.lstrip(" #%!") or "?")])[0]
+    found = [
+        [k for k, name in enumerate(names) if re.match(pattern, name) and "err" not in name]
+        for pattern in _COLUMN_NAMES
+    ]
+    if not all(found) or len(found[1] + found[2]) != 2:
+        return lines
+    rows = cells_of(text, lines)
+    # A date and its time of day may be two cells under one name.
+    if (split_time := len(rows[0]) - len(names)) not in (0, 1):
+        return lines
+    width = len(rows[0])
+    require_lines(
+        text, lines, np.array([len(row) == width for row in rows]), f"expected {width} cells."
+    )
+    first = found[0][0]
+    picks = [k + split_time * (k > first) for group in found for k in group]
+    picks[1:1] = [first + 1] * split_time
+    return [
+        Line(line.number, ";".join(row[k] for k in picks))
+        for line, row in zip(lines, rows, strict=True)
+    ]
 
 
 def _holds_data(cells: list[str], width: int) -> bool:
@@ -239,7 +272,7 @@ def _times(
 ) -> np.ndarray:
     counts, bad = text.column(stamps)
     if unit is not None:
-        schema.require_choice("time_unit", unit, _UNITS)
+        schema.require_choice("time_unit", unit, TIME_UNITS)
         time = dates.from_numbers(counts, origin, unit)
     elif stamps[0] and not bad[0] and not re.fullmatch(r"(19|20)\d{6}", stamps[0]):
         raise text.error(lines[0], "the times are numbers; pass time_unit='seconds' or the like.")

@@ -35,7 +35,7 @@ def cyclic_terms(angle: np.ndarray, groups: np.ndarray) -> np.ndarray:
     terms = []
     for group in np.unique(groups):
         inside = groups == group
-        count = min(_MOST_HARMONICS, np.count_nonzero(inside) // _SAMPLES_PER_HARMONIC)
+        count = min(_MOST_HARMONICS, int(inside.sum()) // _SAMPLES_PER_HARMONIC)
         waves = np.arange(1, count + 1)[:, None] * angle
         terms.append(np.vstack([np.ones_like(angle), np.cos(waves), np.sin(waves)]) * inside)
     return np.vstack(terms)
@@ -96,17 +96,23 @@ def sq_terms(
 
 
 def sq_leak(seconds: np.ndarray, channels: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    """Give the part of Z that `sq_terms` explain and no smooth filter of H does.
+    """Give the part of H and Z that `sq_terms` explain and no smooth response does.
 
-    It is zero unless they explain a good share of what H leaves.
+    Seen from above, Sq is internal, so H gets half as much as Z. The part is zero unless the
+    terms explain a good share of what the response leaves.
     """
-    even = EvenSeries.resample(seconds, channels)
-    bank = even.filter_bank(4 * even.step, seconds - seconds[0])
-    left = without(np.vstack([bank, np.ones(seconds.size)]), np.vstack([channels[Z], terms]))
-    factors = _factors(left[1:], left[0])
-    explained, leak = factors @ left[1:], factors @ terms
-    useful = explained.var() > 0.1 * left[0].var() and explained.var() > 0.5 * leak.var()
-    return leak * useful
+    leak = np.zeros_like(channels)
+    for turn in range(3):
+        even = EvenSeries.resample(seconds, channels - leak)
+        bank = np.vstack([even.filter_bank(4 * even.step, seconds - seconds[0]), 1 + 0 * seconds])
+        left = without(bank, np.vstack([channels[Z] - leak[Z], terms]))
+        factors = _factors(left[1:], left[0])
+        found, power = factors @ terms, (factors @ left[1:]).var()
+        if not turn and (power <= 0.1 * left[0].var() or power <= 0.5 * found.var()):
+            break
+        leak[H] += found / 2
+        leak[Z] += found
+    return leak
 
 
 def _factors(terms: np.ndarray, rows: np.ndarray) -> np.ndarray:

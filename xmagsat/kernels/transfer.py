@@ -15,7 +15,7 @@ import scipy.stats
 from xmagsat.kernels import leastsq
 
 FEWEST_CYCLES = 4
-FEWEST_STEPS = 2.5
+FEWEST_STEPS = 3
 """A period must fit so many times into the series, and hold so many of its steps."""
 
 _TAPERS = 3

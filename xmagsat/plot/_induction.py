@@ -26,12 +26,14 @@ def plot_series(series: xr.Dataset, *, ax: Axes | None = None, **options: Any) -
     series = series[["external", "internal"]].sortby("time").compute()
     if not np.isfinite(series["external"].values).any():
         raise CoverageError("There is nothing to plot: every value is NaN.")
-    ax, time = _style.new_axes(ax, (9, 3.8)), series["time"].values
+    ax, time = _style.new_axes(ax, (9, 3.8)), quantities.time_values(series["time"])
     if time.dtype.kind == "m":
         time = time / np.timedelta64(1, "D")
         ax.set_xlabel("time [days]")
     steps = np.diff(time).astype(float)
-    breaks = np.flatnonzero(steps > 8 * np.quantile(steps, 0.7)) + 1 if steps.size else []
+    breaks = (
+        np.flatnonzero(steps > 8 * np.quantile(steps, 0.7)) + 1 if steps.size else np.zeros(0, int)
+    )
     for name in ("external", "internal"):
         values = np.insert(series[name].values.astype(float), breaks, np.nan)
         pen = {"linewidth": 0.8, "label": name, **options}
@@ -66,6 +68,8 @@ def plot_response(
         if others:
             name = values[others[0]].values[index]
             name = str(name)[:10] if isinstance(name, np.datetime64) else name
+            if isinstance(name, np.timedelta64):
+                name = f"from day {name / np.timedelta64(1, 'D'):.0f}"
             pen["label"] = f"{options.get('label', '')} {name}".strip()
         # Shifting the curves apart keeps their error bars from hiding each other.
         shift = 1.035 ** (index - (len(curves) - 1) / 2) if bars is not None else 1
@@ -94,7 +98,10 @@ def plot_response(
 def plot_conductivity(
     profile: xr.Dataset, view: str = "profile", *, ax: Axes | None = None, **options: Any
 ) -> Axes:
-    """Draw a profile down to the core or, with ``view="fit"``, an inversion's data and fit."""
+    """Draw a profile down to the core or, with ``view="fit"``, an inversion's data and fit.
+
+    Depths that the data do not sense are shaded.
+    """
     schema.require_choice("view", view, ("profile", "fit"))
     if view == "fit":
         return _plot_fit(profile.compute(), ax, options)
@@ -105,6 +112,11 @@ def plot_conductivity(
     if "label" in options:
         options["label"] = _style.plain(options["label"])
     ax.plot(np.repeat(shown, 2), np.repeat(edges, 2)[1:-1], **options)
+    if "sensitivity" in profile:
+        below = np.cumsum((profile["sensitivity"].values * np.diff(edges) / 100)[::-1])[::-1]
+        # Below this, a tenfold change throughout would move the data by under one error.
+        if (blind := depth[(below < 1) & (depth < _CORE)]).size:
+            ax.axhspan(blind[0], _CORE, color="0.5", alpha=0.15, linewidth=0)
     ax.set(xscale="log", ylim=(_CORE, 0), xlabel="conductivity [S/m]", ylabel="depth [km]")
     _legend(ax)
     misfit = f", rms misfit {profile.attrs['misfit']:.2f}" if "misfit" in profile.attrs else ""
