@@ -149,7 +149,7 @@ class ArcFit:
         found = tabulate_arcs(self, tracks, self._names(tracks, caller), "pass", caller).compute()
         skipped = Counter(row for row in found if isinstance(row, str))
         arcs = sorted((row for row in found if isinstance(row, dict)), key=lambda r: r["time"])
-        causes = "; ".join(f"{count} {reason}" for reason, count in skipped.most_common())
+        causes = "; ".join(f"{count} arcs {reason}" for reason, count in skipped.most_common())
         if not arcs:
             raise CoverageError(
                 f"{caller}() found no arc to fit: {causes or 'no pass has anomalies'} within "
