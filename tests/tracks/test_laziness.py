@@ -4,6 +4,7 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
+from dask.callbacks import Callback
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -111,3 +112,16 @@ def test_corrected_tracks_go_straight_to_zarr(day, tmp_path):
     corrected = tracks.magsat.filter_orbits(4).magsat.label_orbits()
     corrected.to_zarr(tmp_path / "tracks.zarr", consolidated=False)
     assert_same(xr.open_zarr(tmp_path / "tracks.zarr", consolidated=False), corrected.compute())
+
+
+def test_long_tracks_stream_without_piling_up_chunks():
+    mission = xmagsat.simulate_mission(80, 5, crust_degree=0, sq=False, aurora=False, chunks=20_000)
+    anomalies = mission.magsat.subtract_field("IGRF14").magsat.filter_orbits(4)
+    held = []
+
+    def count(key, result, graph, state, worker):
+        held.append(sum("filter_orbits-pick-dF" in str(name) for name in state["cache"]))
+
+    with Callback(posttask=count), pytest.warns(xmagsat.XmagsatWarning, match="some orbits"):
+        anomalies.magsat.select(max_kp=2).magsat.to_grid(spacing=10).compute(scheduler="sync")
+    assert 0 < max(held) < 10 < len(mission.chunks["time"]) / 6

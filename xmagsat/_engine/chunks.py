@@ -26,7 +26,7 @@ TALLY = "_tally"
 """Key under which a mapped function may return something to be summed over the chunks."""
 
 _FAN_IN = 4
-_FEW = 8
+_MOST_ROWS_TALLIED = 2**20
 
 
 def default_chunk() -> int:
@@ -69,13 +69,16 @@ def map_chunks(
     label: str,
     *,
     halo: Reach | None = None,
-    report: Callable[[Any], None] | None = None,
+    report: Callable[[Any, bool], None] | None = None,
 ) -> dict[str, Any]:
     """Apply ``function(block)``, or with a halo ``function(block, Halo)``, to every chunk.
 
-    It returns the outputs for the chunk's own rows. ``report`` gets the sum of the tallies
-    once, when the last chunk of the last output is computed. A Delayed function, such as one
-    that needs a first sweep over the data, waits for that and reads the arrays afresh.
+    It returns the outputs for the chunk's own rows. A Delayed function, such as one that needs a
+    first sweep over the data, waits for that and reads the arrays afresh.
+
+    ``report(tally, True)`` gets the sum of the tallies when an output's last chunk is computed.
+    For long lazy data that wait would make dask run this step ahead of later ones and hold every
+    chunk, so there each chunk calls ``report(tally, False)`` for itself.
     """
     if isinstance(function, Delayed):
         waiting = {name: array for name, array in arrays.items() if is_lazy(array)}
@@ -89,11 +92,15 @@ def map_chunks(
     picks: dict[str, list[Any]] = {
         name: [(operator.itemgetter(name), key) for key in keys] for name in outputs
     }
-    if report is not None:
+    if report is not None and graph.lazy and sum(graph.sizes) > _MOST_ROWS_TALLIED:
+        picks = {
+            name: [(functools.partial(_pick_and_report, name, report), key) for key in keys]
+            for name in outputs
+        }
+    elif report is not None:
         total = graph.tree(graph.add("tally", [(operator.itemgetter(TALLY), key) for key in keys]))
-        (reported,) = graph.add("report", [(report, total)])
-        # On long data only one output waits for the rest, so that a look at the others is cheap.
-        for tasks in [*picks.values()][0 if len(keys) <= _FEW else -1 :]:
+        (reported,) = graph.add("report", [(report, total, True)])
+        for tasks in picks.values():
             tasks[-1] = (_after, reported, tasks[-1])
     lazy = {}
     for name, (shape, dtype, _) in outputs.items():
@@ -249,6 +256,11 @@ def _call(
     start = 0 if before is None else len(before[0])
     halo = Halo(slice(start, start + len(own[0])), *more)
     return function(dict(zip(names, joined, strict=True)), halo)
+
+
+def _pick_and_report(name: str, report: Callable[[Any, bool], None], result: Any) -> Any:
+    report(result[TALLY], False)
+    return result[name]
 
 
 def _after(done: Any, value: Any) -> Any:

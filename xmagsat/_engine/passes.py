@@ -19,21 +19,13 @@ from xmagsat._engine.arcs import HALO_SECONDS, Arc, split_window
 from xmagsat._engine.chunks import TALLY, Block, Halo, Output, Reach, map_chunks, reduce_chunks
 from xmagsat.errors import CoverageError
 
-__all__ = [
-    "Arc",
-    "UntreatableError",
-    "map_arcs",
-    "report_losses",
-    "require_dense",
-    "tabulate_arcs",
-    "usable_rows",
-]
-
 Unit = Literal["pass", "orbit", "revolution"]
 """A revolution is an orbit that, where it lacks an end, borrows samples from its neighbour."""
 
 LONGEST_STEP = 120.0
 """Seconds between samples past which along-track methods would alias the crustal field."""
+
+PASS = "_pass"
 
 _SAMPLES = "samples"
 
@@ -78,6 +70,19 @@ def tabulate_arcs(
     job = functools.partial(_tabulate, _Job(function, unit))
     found = reduce_chunks(job, _arrays(tracks, names), label, halo=_halo(tracks))
     return dask.delayed(_in_order)(found)
+
+
+def sum_over_passes(
+    function: Callable[[Block], Any], tracks: xr.Dataset, names: Iterable[str], label: str
+) -> Delayed:
+    """Add up ``function(block)``, where a block holds the passes that begin in one chunk.
+
+    They follow one another, and `PASS` gives each row the first row of its pass. Samples that
+    belong to no pass are left out.
+    """
+    tracks = rows.ordered(tracks)
+    job = functools.partial(_whole_passes, function)
+    return reduce_chunks(job, _arrays(tracks, names), label, halo=_halo(tracks))
 
 
 def require_dense(tracks: xr.Dataset, caller: str) -> None:
@@ -190,11 +195,17 @@ def report_losses(label: str, arcs: str, outcomes: Counter[str], consequence: st
     )
 
 
-def _report(label: str, unit: Unit, tally: Counter[str]) -> None:
-    outcomes = Counter(tally)
-    if samples := outcomes.pop(_SAMPLES, 0):
+def _report(label: str, unit: Unit, tally: Counter[str], complete: bool) -> None:
+    outcomes, arcs = Counter(tally), "passes" if unit == "pass" else "orbits"
+    samples = outcomes.pop(_SAMPLES, 0)
+    if samples and complete:
         consequence = f"{samples:,} samples became NaN and are marked in 'untreated'"
-        report_losses(label, "passes" if unit == "pass" else "orbits", outcomes, consequence)
+        report_losses(label, arcs, outcomes, consequence)
+    elif samples:  # Python shows a warning with the same words only once.
+        schema.warn(
+            f"{label}() could not treat some {arcs}, which are too sparse or have too little "
+            "coverage. Their samples became NaN; tracks.untreated.sum() counts them."
+        )
 
 
 def _tabulate(job: _Job, block: Block, halo: Halo) -> list[tuple[Any, Any]]:
@@ -208,3 +219,13 @@ def _tabulate(job: _Job, block: Block, halo: Halo) -> list[tuple[Any, Any]]:
 
 def _in_order(found: list[tuple[Any, Any]]) -> list[Any]:
     return [row for _, row in sorted(found, key=lambda item: item[0])]
+
+
+def _whole_passes(function: Callable[[Block], Any], block: Block, halo: Halo) -> Any:
+    arcs = [found.arc for found in split_window(block, halo, False, False) if found.starts_here]
+    joined = {
+        name: np.concatenate([array[:0], *(arc[name] for arc in arcs)])
+        for name, array in block.items()
+    }
+    sizes = np.array([len(arc["time"]) for arc in arcs], dtype=int)
+    return function(joined | {PASS: np.repeat(np.cumsum(sizes) - sizes, sizes)})

@@ -19,7 +19,7 @@ import xarray as xr
 from xmagsat import schema
 from xmagsat._engine import passes, rows
 from xmagsat._engine.chunks import Block, Output
-from xmagsat._engine.pass_sums import PASS, sum_over_passes
+from xmagsat._engine.passes import PASS, sum_over_passes
 from xmagsat.crust._inducing import CHANNELS, InducingField, cartesian, channel_axes, unit
 from xmagsat.crust._sources import Dipoles, require_above
 from xmagsat.errors import InputError

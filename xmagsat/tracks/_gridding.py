@@ -72,8 +72,7 @@ def to_grid(
     radius = schema.grid_radius(altitude)
     axes = schema.grid_axes(region, spacing, 8 * gridding.SUMS * _SUMS_IN_FLIGHT)
     window = None if kernel == "mean" else gridding.Window(kernel == "gaussian", cutoff, truncation)
-    # Reading "untreated" makes a lazy correction give its warning when the grid is computed.
-    wanted = [*schema.POSITION, *names, "untreated"]
+    wanted = [*schema.POSITION, *names]
     function = functools.partial(_sums, axes, radius, window)
     result = dask.delayed(_finish)(rows.sum_over_samples(function, tracks, wanted, "to_grid"))
     shape = (axes[0].size, axes[1].size)

@@ -96,12 +96,12 @@ class _Series:
         missing = int(np.isnan(values).sum())
         return {self.name: values, TALLY: Counter(missing=missing, all=time.size)}
 
-    def report(self, tally: Counter[str]) -> None:
+    def report(self, tally: Counter[str], complete: bool = True) -> None:
         if not tally["missing"]:
             return
         ends = np.array([self.starts[0], self.starts[-1] + self.length], "datetime64[ns]")
         span = "{}, which runs from {} to {},".format(self.name, *np.datetime_as_string(ends, "m"))
-        if tally["missing"] == tally["all"]:
+        if complete and tally["missing"] == tally["all"]:
             raise CoverageError(f"{span} covers none of the samples; use a file for their dates.")
-        share = f"{tally['missing']:,} of {tally['all']:,} samples"
+        share = f"{tally['missing']:,} of {tally['all']:,} samples" if complete else "some samples"
         schema.warn(f"{span} has no value for {share}; they get NaN.")
