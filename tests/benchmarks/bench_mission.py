@@ -12,11 +12,13 @@ import sys
 import tempfile
 import time
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import dask
+import dask.array
 import numpy as np
 import xarray as xr
+import zarr
 from timing import Row, best_time, seconds, versus
 
 import xmagsat
@@ -39,7 +41,7 @@ def time_chain(store, time_index=False):
 
         # Loading the compiled kernels is a fixed cost, and is left out on every side.
         chain(xmagsat.open_tracks(store, time_index=False).isel(time=slice(30_000))).compute()
-        return best_time(once, 2)[0]
+        return best_time(once)[0]
 
 
 def time_indexed_chain(store):
@@ -47,12 +49,12 @@ def time_indexed_chain(store):
 
 
 def time_floor(store):
-    def once():
-        data = xr.open_zarr(store, create_default_indexes=False, decode_times=False)
-        arrays = [item.data for item in data.variables.values() if "time" in item.dims]
-        dask.compute([dask.delayed(len)(block) for x in arrays for block in x.to_delayed().flat])
-
-    return best_time(once, 3)[0]
+    """Seconds to decode every chunk on two threads, with neither xarray nor dask."""
+    arrays = [array for _, array in zarr.open_group(store, mode="r").arrays()]
+    step = max(array.chunks[0] for array in arrays)
+    parts = [(x, slice(i, i + step)) for x in arrays for i in range(0, x.shape[0], step)]
+    with ThreadPoolExecutor(2) as pool:
+        return best_time(lambda: sum(pool.map(lambda part: len(part[0][part[1]]), parts)))[0]
 
 
 def script_day(store, rows):
@@ -84,7 +86,9 @@ def time_script(store):
     with multiprocessing.get_context("spawn").Pool(2) as pool:
         pool.starmap(script_day, [(store, slice(0, 20_000))] * 4, chunksize=1)
         days = [(store, slice(start, start + size)) for start in starts]
-        elapsed = best_time(lambda: sum(pool.starmap(script_day, days, chunksize=1)), 2)[0]
+        elapsed = best_time(lambda: sum(pool.starmap(script_day, days, chunksize=1)))[0]
+        pool.close()
+        pool.join()
     return elapsed * DAYS / SCRIPT_DAYS
 
 

@@ -12,7 +12,7 @@ from xmagsat.kernels.jit import aligned_zeros, kernel, leaf
 from xmagsat.kernels.legendre import BLOCK, legendre_column, recurrence_factors
 
 # Rows of the work array that describes a block of points.
-COS, SIN, RATIO, SEED, COS_LON, SIN_LON, COS_M, SIN_M, TIME = range(9)
+COS, SIN, RATIO, SEED, COS_LON, SIN_LON, COS_M, SIN_M, TIME, ZEROS, ONES = range(11)
 
 
 def synthesize(
@@ -33,7 +33,9 @@ def synthesize(
     powers = coefficients[None] if time is None else coefficients
     used = np.any(powers != 0, axis=(1, 3))
     tops = np.array([np.flatnonzero(row).max(initial=0) for row in used])
-    degree = max(int(tops.max()), 1)
+    tops[0] = max(tops[0], 1)
+    tops = np.maximum.accumulate(tops[::-1])[::-1].copy()  # Horner's rule skips no lower power
+    degree = int(tops[0])
     points = _as_points(latitude, longitude, radius, latitude if time is None else time)
     out = np.empty((points[0].size, 3))
     weights = _sum_weights(powers, degree, external)
@@ -147,42 +149,34 @@ def _next_order(order: int, factors: np.ndarray, work: np.ndarray, column: np.nd
 
 
 @leaf
-def _add_degrees(
-    weights: np.ndarray, column: np.ndarray, first: int, last: int, sums: np.ndarray
-) -> None:
-    """Add six weighted sums over the degrees, four degrees to each trip through memory."""
-    for n in range(first, last + 1, 4):
-        u0, u1, u2, u3 = column[n], column[n + 1], column[n + 2], column[n + 3]
-        for k in range(0, 6, 2):
-            a0, a1, a2, a3 = weights[n, k], weights[n + 1, k], weights[n + 2, k], weights[n + 3, k]
-            j = k + 1
-            b0, b1, b2, b3 = weights[n, j], weights[n + 1, j], weights[n + 2, j], weights[n + 3, j]
-            cosine, sine = sums[k], sums[j]
-            for i in range(cosine.size):
-                p, q, r, s = u0[i], u1[i], u2[i], u3[i]
-                cosine[i] = cosine[i] + a0 * p + a1 * q + a2 * r + a3 * s
-                sine[i] = sine[i] + b0 * p + b1 * q + b2 * r + b3 * s
-
-
-@leaf
 def _sum_column(
     weights: np.ndarray,
     tops: np.ndarray,
     order: int,
+    pairs: tuple[int, int],
     column: np.ndarray,
-    time: np.ndarray,
+    work: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    """Sum one order's column for every power of time, by Horner's rule."""
-    for k in range(6):
-        for i in range(time.size):
-            sums[k, i] = 0.0
+    """Form pairs of weighted sums over a column, four degrees to each trip through memory.
+
+    What is already in ``sums`` is multiplied by zero, one or the time, which is Horner's rule.
+    """
+    carry = work[ZEROS]
     for power in range(tops.size - 1, -1, -1):
-        _add_degrees(weights[power, order], column, max(order, 1), tops[power], sums)
-        if power:
-            for k in range(6):
-                for i in range(time.size):
-                    sums[k, i] *= time[i]
+        table = weights[power, order]
+        for n in range(max(order, 1), tops[power] + 1, 4):
+            u0, u1, u2, u3 = column[n], column[n + 1], column[n + 2], column[n + 3]
+            for k in range(2 * pairs[0], 2 * pairs[1], 2):
+                j = k + 1
+                a0, a1, a2, a3 = table[n, k], table[n + 1, k], table[n + 2, k], table[n + 3, k]
+                b0, b1, b2, b3 = table[n, j], table[n + 1, j], table[n + 2, j], table[n + 3, j]
+                cosine, sine = sums[k], sums[j]
+                for i in range(cosine.size):
+                    p, q, r, s, keep = u0[i], u1[i], u2[i], u3[i], carry[i]
+                    cosine[i] = keep * cosine[i] + a0 * p + a1 * q + a2 * r + a3 * s
+                    sine[i] = keep * sine[i] + b0 * p + b1 * q + b2 * r + b3 * s
+            carry = work[ONES] if n + 4 <= tops[power] else work[TIME]
 
 
 @kernel
@@ -199,7 +193,8 @@ def _synthesize(
     out: np.ndarray,
 ) -> None:
     degree = factors.shape[0] - 1
-    work, column = aligned_zeros(9, BLOCK), aligned_zeros(degree + 4, BLOCK)
+    work, column = aligned_zeros(11, BLOCK), aligned_zeros(degree + 4, BLOCK)
+    work[ONES] = 1.0
     sums = aligned_zeros(9, BLOCK)
     north, east, down = sums[6], sums[7], sums[8]
     cos, sin, ratio, cos_m, sin_m = work[COS], work[SIN], work[RATIO], work[COS_M], work[SIN_M]
@@ -211,10 +206,11 @@ def _synthesize(
         _load_block(latitude[rows], longitude[rows], radius[rows], reference_radius, external, work)
         for i in range(stop - start):
             work[TIME, i] = time[start + i]
+        sums[:] = 0.0  # a NaN from the last block would survive a factor of zero
         for m in range(degree + 1):
             _next_order(m, factors, work, column)
             if m <= 1:
-                _sum_column(weights, tops, 0, column, work[TIME], sums)
+                _sum_column(weights, tops, 0, (m + 1, m + 2), column, work, sums)
             if m == 0:
                 for i in range(down.size):
                     down[i] = -sums[2, i]
@@ -222,7 +218,7 @@ def _synthesize(
             if m == 1:
                 for i in range(north.size):
                     north[i], east[i] = -sin[i] * sums[4, i], 0.0
-            _sum_column(weights, tops, m, column, work[TIME], sums)
+            _sum_column(weights, tops, m, (0, 3), column, work, sums)
             for i in range(north.size):
                 c, s = cos_m[i], sin_m[i]
                 plain = sums[0, i] * c + sums[1, i] * s

@@ -83,8 +83,8 @@ class Weather:
     ) -> np.ndarray:
         """Field of two daytime vortices that follow the Sun, from above or from below."""
         terms = np.zeros((2, 5, 5))
-        terms[:, 2, 1], terms[:, 3, 2], terms[:, 4, 3] = (-5, 1.5), (-2.5, 1), (-0.8, 0.4)
-        terms[0, 1, 1] = -1.5  # the summer hemisphere's excess
+        terms[:, 2, 1], terms[:, 3, 2], terms[:, 4, 3] = (5, -1.5), (2.5, -1), (0.8, -0.4)
+        terms[0, 1, 1] = 1.5  # the summer hemisphere's excess
         field = harmonics.synthesize(terms, latitude, hour_angle, radius, EARTH_RADIUS)
         if (below := radius < _SQ_RADIUS).any():
             # The radial field is continuous through the sheet of current.
