@@ -236,7 +236,7 @@ def _edge(
         if time.size and (time[1:] >= time[:-1]).all():
             near = time >= time[-1] - span if at_end else time <= time[0] + span
             # One row more shows that the span is complete.
-            count = min(np.count_nonzero(near) + 1, time.size)
+            count = min(int(np.count_nonzero(near)) + 1, time.size)
             rows = slice(-count, None) if at_end else slice(count)
     return [array[rows].copy() for array in arrays]
 
