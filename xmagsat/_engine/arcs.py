@@ -68,8 +68,7 @@ def split_window(block: Block, halo: Halo, whole_orbits: bool, borrow: bool) -> 
     """Yield the arcs that touch the chunk's own rows."""
     time = nanoseconds(block["time"])
     _check_halo(time, halo)
-    usable = np.isfinite(block["latitude"] + block["longitude"] + block["radius"])
-    usable &= ~np.isnat(block["time"])
+    usable = orbits.located(time, block["latitude"], block["longitude"], block["radius"])
     if "spacecraft" in block:
         codes, names = pd.factorize(block["spacecraft"])
         fleet = [(name, usable & (codes == code)) for code, name in enumerate(names)]
@@ -152,7 +151,7 @@ class _Flight:
 
     def _arc(self, low: int, high: int, begin: int, end: int) -> Arc:
         data = {key: array[low:high] for key, array in self.data.items()}
-        angles = np.ascontiguousarray(self.angles[:, low:high])
+        angles = self.angles[:, low:high].copy()
         return Arc(data, slice(begin - low, end - low), self.name, self.direction[low:high], angles)
 
     def _revolution(self, begin: int, end: int) -> Arc:

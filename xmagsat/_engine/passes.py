@@ -104,9 +104,10 @@ def require_dense(tracks: xr.Dataset, caller: str) -> None:
 
 def usable_rows(arc: Arc, usable: np.ndarray, fewest: int) -> np.ndarray:
     """Return the times of the usable rows, refusing an arc that has too few or sparse ones."""
-    seconds = arc.seconds[usable]
-    steps = np.diff(seconds)
-    if steps.size and 2 * np.count_nonzero(steps > LONGEST_STEP) > steps.size:
+    seconds = arc.seconds if usable.all() else arc.seconds[usable]
+    # Many samples in a short time cannot be sparse, which spares most arcs the count.
+    possibly = seconds.size > 1 and 2 * arc.seconds[-1] > LONGEST_STEP * (seconds.size - 1)
+    if possibly and 2 * np.count_nonzero(np.diff(seconds) > LONGEST_STEP) > seconds.size - 1:
         raise UntreatableError(f"are sampled too sparsely (over {LONGEST_STEP:g} s apart)")
     if seconds.size < fewest:
         raise UntreatableError(f"have too little coverage (fewer than {fewest} usable samples)")

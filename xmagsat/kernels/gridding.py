@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.special
 
-from xmagsat.kernels.geometry import sincos, wrap_longitude
+from xmagsat.kernels.geometry import sincos, sines_and_cosines, wrap_longitude
 from xmagsat.kernels.jit import aligned_zeros, inline, kernel, summing_kernel
 
 CHANNELS = 4
@@ -171,7 +171,7 @@ def _sort(
     bins: int,
     length: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Counting-sort samples by cell into rows x, y, z, axial distance, then the channels.
+    """Counting-sort samples by cell into records of x, y, z, axial distance and the channels.
 
     Distances are in units of ``length``.
     """
@@ -183,22 +183,20 @@ def _sort(
             cells[i] = band * bins + min(int((turns - np.floor(turns)) * bins), bins - 1)
             starts[cells[i] + 2] += 1
     starts = np.cumsum(starts)
-    table = np.empty((4 + CHANNELS, starts[-1]))
-    for i in range(latitude.size):
-        if patterns[i] == pattern:
-            j = starts[cells[i] + 1]
-            starts[cells[i] + 1] += 1
-            table[0, j], table[1, j], table[2, j] = latitude[i], longitude[i], radius[i]
-            for k in range(3):
-                table[4 + k, j] = vector[i, k] if pattern >> k & 1 else 0.0
-            table[7, j] = scalar[i] if pattern & 8 else 0.0
-    x, y, z, axial = table[0], table[1], table[2], table[3]
-    for j in range(x.size):
-        sin_lat, cos_lat = sincos(x[j])
-        sin_lon, cos_lon = sincos(y[j])
-        r = z[j] / length
-        x[j], y[j] = r * cos_lat * cos_lon, r * cos_lat * sin_lon
-        z[j], axial[j] = r * sin_lat, r * cos_lat
+    table, angles = aligned_zeros(starts[-1], 4 + CHANNELS), np.empty((4, 512))
+    for start in range(0, latitude.size, 512):
+        sines_and_cosines(latitude[start : start + 512], angles[0], angles[1])
+        sines_and_cosines(longitude[start : start + 512], angles[2], angles[3])
+        for i in range(start, min(start + 512, latitude.size)):
+            if patterns[i] == pattern:
+                j, at, r = starts[cells[i] + 1], i - start, radius[i] * (1 / length)
+                starts[cells[i] + 1] += 1
+                axial = r * angles[1, at]
+                table[j, 0], table[j, 1] = axial * angles[3, at], axial * angles[2, at]
+                table[j, 2], table[j, 3] = r * angles[0, at], axial
+                for k in range(3):
+                    table[j, 4 + k] = vector[i, k] if pattern >> k & 1 else 0.0
+                table[j, 7] = scalar[i] if pattern & 8 else 0.0
     return table, starts
 
 
@@ -245,14 +243,15 @@ def _merge_row(
     for cell in range(bins):
         offsets[cell] = count
         for band in range(bands[0], bands[1]):
-            for i in range(starts[band * bins + cell], starts[band * bins + cell + 1]):
-                x, y, z, axial = table[0, i], table[1, i], table[2, i], table[3, i]
+            here = np.uint64(band * bins + cell)  # unsigned: no check for a negative index
+            for i in range(np.uint64(starts[here]), np.uint64(starts[here + np.uint64(1)])):
+                x, y, z, axial = table[i, 0], table[i, 1], table[i, 2], table[i, 3]
                 closest = (axial - across) ** 2 + (z - height) ** 2
-                j = np.uint64(count)  # unsigned: no check for a negative index
+                j = np.uint64(count)
                 near[0, j] = closest + 2 * axial * across
                 near[1, j], near[2, j] = -2 * across * x, -2 * across * y
                 for k in range(CHANNELS):
-                    near[3 + k, j] = table[4 + k, i]
+                    near[3 + k, j] = table[i, 4 + k]
                 count += closest <= limit + 1e-6
     offsets[bins] = count
 

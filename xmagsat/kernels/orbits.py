@@ -12,6 +12,7 @@ _SIDEREAL_DAY = 86_164_098_903_700
 _BASELINE = 60 * 10**9  # between the samples that give a direction: rounding then cannot turn it
 _FURTHEST = 2400 * 10**9  # under half of any orbit, so the sense of rotation is unambiguous
 _CHATTER = 300 * 10**9
+_NOT_A_TIME = np.iinfo(np.int64).min
 
 SAME_PASS, NEW_PASS, NEW_ORBIT = range(3)
 
@@ -19,6 +20,14 @@ SAME_PASS, NEW_PASS, NEW_ORBIT = range(3)
 def kepler_period(radius: float) -> float:
     """Period in seconds of a circular orbit of a radius in km."""
     return float(2 * np.pi * np.sqrt(radius**3 / GM))
+
+
+@kernel
+def located(
+    time: np.ndarray, latitude: np.ndarray, longitude: np.ndarray, radius: np.ndarray
+) -> np.ndarray:
+    """Mark the samples that have a time and a position."""
+    return np.isfinite(latitude + longitude + radius) & (time != _NOT_A_TIME)
 
 
 @kernel

@@ -57,9 +57,12 @@ def main_field(data: Block) -> np.ndarray:
 
 def uses_vector(arc: Arc, scalar: bool) -> bool | None:
     """Say whether to fit an arc's vectors or its intensities; None if it has neither."""
-    if not scalar and "dB_NEC" in arc.data and np.isfinite(arc["dB_NEC"][arc.own]).any():
-        return True
-    return False if "dF" in arc.data and np.isfinite(arc["dF"][arc.own]).any() else None
+    for name in ("dF",) if scalar else rows.ANOMALIES:
+        values = arc.data.get(name, np.zeros(0))[arc.own]
+        # The first sample nearly always settles it.
+        if np.isfinite(values[:1]).any() or np.isfinite(values).any():
+            return name == "dB_NEC"
+    return None
 
 
 def subtract(arc: Arc, correction: np.ndarray) -> Block:
@@ -79,7 +82,7 @@ def subtract(arc: Arc, correction: np.ndarray) -> Block:
     if "dB_NEC" in data:
         out["dB_NEC"] = data["dB_NEC"] - correction
     if "dF" in data:
-        vector = np.ascontiguousarray(data.get("dB_NEC", np.zeros_like(correction)))
+        vector = np.ascontiguousarray(data["dB_NEC"]) if "dB_NEC" in data else 0 * correction
         out["dF"] = data["dF"] + intensity_change(main_field(data), vector, correction)
     return out
 

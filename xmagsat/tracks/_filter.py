@@ -156,11 +156,10 @@ class _Filter:
             data = np.full((3, arc["dF"].size), np.nan)
             data[2] = arc["dF"]
         usable = np.isfinite(data[1] + data[2] if vector else data[2])
-        count = passes.usable_rows(arc, usable, 4 * (self.order + 1)).size
+        first, last = passes.usable_rows(arc, usable, 4 * (self.order + 1))[[0, -1]]
         widest = min(360 / self.order, 120)
         # A short arc's ends are close, which the angles alone would take for a closed orbit.
-        seconds = np.ptp(arc.seconds[usable]) if count < usable.size else arc.seconds[-1]
-        if seconds < 3000 or not profiles.widest_gap(arc.plane, usable) <= widest:
+        if last - first < 3000 or not profiles.widest_gap(arc.plane, usable) <= widest:
             raise UntreatableError(f"have too little coverage (a gap over {widest:.3g}°)")
         radius, weights = np.ascontiguousarray(arc["radius"]), np.ones(data.shape)
         terms = np.zeros(4 * self.order + 2)
