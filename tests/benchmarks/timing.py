@@ -37,4 +37,9 @@ def seconds(value):
 
 def versus(task, ours, peer_name, peer):
     """A row that compares two times in seconds."""
-    return Row(task, seconds(ours), f"{peer_name}: {seconds(peer)}", f"{peer / ours:.1f}x faster")
+    return Row(
+        task,
+        seconds(ours),
+        f"{peer_name}: {seconds(peer)}",
+        f"{peer / ours:.{0 if peer > 30 * ours else 1 + (peer < 2 * ours)}f}x faster",
+    )

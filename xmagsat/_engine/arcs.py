@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from xmagsat import schema
 from xmagsat._engine.chunks import Block, Halo
 from xmagsat._engine.rows import nanoseconds
 from xmagsat.errors import InputError
@@ -68,6 +69,7 @@ def split_window(block: Block, halo: Halo, whole_orbits: bool, borrow: bool) -> 
     """Yield the arcs that touch the chunk's own rows."""
     time = nanoseconds(block["time"])
     _check_halo(time, halo)
+    schema.require_positions(block["latitude"][::16], block["radius"][::16])
     usable = orbits.located(time, block["latitude"], block["longitude"], block["radius"])
     if "spacecraft" in block:
         codes, names = pd.factorize(block["spacecraft"])

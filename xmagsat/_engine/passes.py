@@ -31,7 +31,7 @@ _SAMPLES = "samples"
 
 
 class UntreatableError(Exception):
-    """Raised for one arc; the message completes "3 orbits ...", as in "have gaps"."""
+    """Raised for one arc; the message completes "3 orbits with ..."."""
 
 
 def map_arcs(
@@ -108,9 +108,9 @@ def usable_rows(arc: Arc, usable: np.ndarray, fewest: int) -> np.ndarray:
     # Many samples in a short time cannot be sparse, which spares most arcs the count.
     possibly = seconds.size > 1 and 2 * arc.seconds[-1] > LONGEST_STEP * (seconds.size - 1)
     if possibly and 2 * np.count_nonzero(np.diff(seconds) > LONGEST_STEP) > seconds.size - 1:
-        raise UntreatableError(f"are sampled too sparsely (over {LONGEST_STEP:g} s apart)")
+        raise UntreatableError(f"samples taken too sparsely (over {LONGEST_STEP:g} s apart)")
     if seconds.size < fewest:
-        raise UntreatableError(f"have too little coverage (fewer than {fewest} usable samples)")
+        raise UntreatableError(f"too little coverage (fewer than {fewest} usable samples)")
     return seconds
 
 
@@ -183,7 +183,7 @@ def report_losses(label: str, arcs: str, outcomes: Counter[str], consequence: st
     ``outcomes`` counts arcs by their problem; those without one come under "".
     """
     problems = Counter({problem: n for problem, n in outcomes.items() if problem and n})
-    causes = "; ".join(f"{n} {problem}" for problem, n in problems.most_common())
+    causes = "; ".join(f"{n} with {problem}" for problem, n in problems.most_common())
     causes = causes or "samples are isolated, or lack the values that the fit needs"
     if not outcomes[""]:
         raise CoverageError(

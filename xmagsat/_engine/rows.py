@@ -14,6 +14,8 @@ from dask.delayed import Delayed
 from xmagsat import schema
 from xmagsat._engine.chunks import Block, Halo, Output, Reach, is_lazy, map_chunks, reduce_chunks
 from xmagsat.errors import CoverageError, InputError
+from xmagsat.schema import aliases
+from xmagsat.schema.names import VARIABLES
 
 ANOMALIES = ("dB_NEC", "dF")
 
@@ -59,8 +61,14 @@ def columns(tracks: xr.Dataset, names: Iterable[str]) -> dict[str, Any]:
                 item = item.isel(NEC=[labels.index(label) for label in schema.NEC])
         if name.endswith("_NEC") and item.sizes.get("NEC") != 3:
             raise InputError(f"{name} needs a dimension NEC of length 3, not {dict(item.sizes)}.")
-        if item.attrs.get("units") in ("m", "metre", "metres", "meters") and name == "radius":
-            raise InputError("radius is in metres, not km; call .magsat.standardize() first.")
+        _require_standard_unit(name, str(item.attrs.get("units", "")))
+        if (
+            "NEC" in item.dims
+            and "NEC" not in name
+            and (name in VARIABLES or "flag" in name.lower())
+        ):
+            # where() with a condition on the vector spreads every variable over its components.
+            item = item.max("NEC", skipna=False) if item.dtype.kind == "f" else item.isel(NEC=0)
         if "time" not in item.dims:
             item = item.set_dims({"time": tracks.sizes["time"], **item.sizes})
         data = item.transpose("time", ...).data
@@ -148,6 +156,11 @@ def time_span(tracks: xr.Dataset) -> np.ndarray:
     time = tracks["time"].variable
     span = xr.Dataset({"first": time.min(), "last": time.max()}).compute()
     return np.array([span["first"].values, span["last"].values])
+
+
+def _require_standard_unit(name: str, unit: str) -> None:
+    if aliases.UNITS.get(name.removeprefix("d"), {}).get(aliases.plain(unit), 1) != 1:
+        raise InputError(f"{name} is in {unit}; call .magsat.standardize() to convert it.")
 
 
 def _increasing(tracks: xr.Dataset, time: np.ndarray) -> bool:

@@ -23,13 +23,19 @@ def say(text: Any) -> None:
 
 def complain(level: str, problem: Any) -> None:
     """Print a warning or an error as one line, in the command line's own terms."""
+    problem = re.sub(r"columns=\[(.*?\.\.\.)\]", _as_flag, str(problem)) or type(problem).__name__
     text = re.sub(
         rf"\b({_FLAGS})=(True)?",
         lambda found: "--" + found[1].replace("_", "-") + ("" if found[2] else " "),
-        " ".join(str(problem).replace("dayfirst=False", "--monthfirst").split())
-        or type(problem).__name__,
+        " ".join(problem.replace("dayfirst=False", "--monthfirst").split()),
     )
-    print(_printable(f"{level}: {text.replace(' .', '.')}"), file=sys.stderr, flush=True)
+    text = re.sub(r" \.(?= |$)", ".", text)
+    print(_printable(f"{level}: {text}"), file=sys.stderr, flush=True)
+
+
+def _as_flag(found: re.Match[str]) -> str:
+    names = found[1].replace("'", "").replace(", ", ",")
+    return f"--columns '{names}'"
 
 
 def _printable(text: str) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Annotated
 
 import typer
@@ -32,7 +33,10 @@ def command(
     with progress("Simulating"):
         mission = xmagsat.simulate_mission(days, cadence=10, seed=seed, chunks=2**15)
         mission = mission[["B_NEC", "true_crust_NEC"]].compute()
-    grid = map_and_write(mission[["B_NEC"]], Request(), output, overwrite, report).grid
+    with warnings.catch_warnings():
+        # The simulated gaps always cost a few orbits, as the printed counts show.
+        warnings.filterwarnings("ignore", ".*could not treat")
+        grid = map_and_write(mission[["B_NEC"]], Request(), output, overwrite, report).grid
     truth = mission.rename(true_crust_NEC="dB_NEC").magsat.to_grid(
         spacing=float(grid["latitude"][1] - grid["latitude"][0]),
         altitude=float(grid["radius"]) - EARTH_RADIUS,

@@ -54,7 +54,7 @@ def command(
     bounds = _shared.parse_region(region)
     if sweep and max_wavenumber is not None:
         raise InputError("--sweep chooses its own wavenumbers; leave out --max-wavenumber.")
-    _shared.check_output(output, overwrite)
+    _shared.check_output(output, overwrite, inputs=files)
     data = _open(files)
     schema.require_kind(data, "invert", "grid", "tracks", "sources", "coefficients")
     with _shared.cluster(scheduler), progress("Inverting"):
@@ -145,7 +145,8 @@ def _placed(grid: xr.Dataset, altitude: float | None) -> xr.Dataset:
     """Give a grid from another program its altitude."""
     if "radius" in grid.variables:
         if altitude is not None and (abs(grid["radius"] - schema.grid_radius(altitude)) > 1).any():
-            raise InputError("The grid has another altitude of its own; leave out --altitude.")
+            own = float(grid["radius"].mean()) - schema.EARTH_RADIUS
+            raise InputError(f"The grid lies at {own:.0f} km; leave out --altitude.")
         return grid
     if altitude is None:
         raise InputError("The grid does not say at what altitude it lies; pass --altitude KM.")

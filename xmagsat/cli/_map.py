@@ -86,7 +86,7 @@ def command(
         {name: path for name, path in {"kp": kp, "dst": dst}.items() if path is not None},
         {name: value for name, value in selection.items() if value is not None},
     )
-    _shared.check_output(output, overwrite, *[".html"] * report)
+    _shared.check_output(output, overwrite, *[".html"] * report, inputs=[*files, *(model or ())])
     with _shared.cluster(scheduler):
         tracks = _reading.read_tracks(
             files,

@@ -61,6 +61,7 @@ def command(
     low, high = map(int, band)
     if update is not None and observed is None:
         raise InputError("--update needs --observed, the model to fit.")
+    _shared.check_output(output, overwrite, inputs=[vis, observed, main_field])
     _check_outputs(output, update, shc, overwrite)
     layout = {"region": _shared.parse_region(region), "spacing": spacing, "altitude": altitude}
     moment: Any = time
@@ -105,7 +106,6 @@ def command(
 def _check_outputs(output: str, update: str | None, shc: str | None, overwrite: bool) -> None:
     from xmagsat.io._store import require_writable
 
-    _shared.check_output(output, overwrite)
     named = [path for path in (output, _shared.beside(output, ".png"), update, shc) if path]
     if len({Path(path).resolve() for path in named}) < len(named):
         raise InputError("--output, its picture, --update and --shc must all be different files.")

@@ -161,11 +161,12 @@ class _Survey:
     def describe(self, tracks: xr.Dataset) -> str:
         kind = "vector" if "B_NEC" in tracks else "scalar"
         kind = f"SIMULATED {kind}" if "simulated" in tracks.attrs else kind
+        south, north = self.sample["latitude"].quantile([0, 1]).values
         length = f"{self.days:.3g} days" if self.days >= 2 else f"{24 * self.days:.3g} hours"
         return (
             f"{tracks.sizes['time']:,} {kind} samples over {length} from "
-            f"{str(self.sample['time'].values[0])[:10]}, {self.step:.3g} s apart, covering "
-            f"{self.coverage:.0%} of the globe"
+            f"{str(self.sample['time'].values[0])[:10]}, {self.step:.3g} s apart, "
+            f"from latitude {south:.0f}° to {north:.0f}°"
         )
 
 
@@ -203,7 +204,7 @@ def _corrections(
     }
     names, reason = [name for name in request.corrections if name != "none"], "as asked"
     if not request.corrections and survey.step > LONGEST_STEP:
-        reason = "the samples are too far apart for along-track methods"
+        reason = "the samples are too far apart; external fields remain, least in Z"
     elif not request.corrections:
         trial = methods.subtract_field(survey.head, "IGRF14", extrapolate=True)
         names = [name for name in ("ring", "filter") if _treats_most(trial, known[name][1])]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -73,10 +73,17 @@ def beside(output: str, suffix: str) -> Path:
     return Path(name.rpartition("/")[2] if "://" in name else name).with_suffix(suffix)
 
 
-def check_output(output: str, overwrite: bool, *suffixes: str) -> None:
+def check_output(
+    output: str, overwrite: bool, *suffixes: str, inputs: Iterable[str | None] = ()
+) -> None:
     """Refuse, before any work is done, outputs that could not be written at the end."""
     from xmagsat.io._store import require_writable
 
+    places = [x.rstrip("/") if "://" in x else Path(x).resolve() for x in (output, *inputs) if x]
+    if places[0] in places[1:]:
+        raise StorageError(
+            f"{output} is also an input, which would be lost; choose another output."
+        )
     require_writable(output, overwrite)
     for path in (beside(output, suffix) for suffix in (".png", *suffixes)):
         if path.is_dir() or (path.exists() and not overwrite):

@@ -25,6 +25,7 @@ _REMEDIES = {
     r"open_observatories\(coordinates=.*|coordinates=.*": "--station CODE=LAT/LON.",
     r"(time|period)_unit='(\w+)'": r"--time-unit \2",
     r"step='(\w+)'": r"--step \1",
+    r"Name them in order with": "For a series or a response pass --kind; for tracks, use",
     r"Add stations, lower max_degree or raise max_latitude": "Add stations or raise --max-latitude",
     r"Call tracks.magsat.add_ground_field.*": "Give tracks and --observatories.",
 }
@@ -59,7 +60,7 @@ def command(
         typer.Option(metavar="TOP/BOTTOM/SIGMA", help="Fixed layer in km and S/m; may repeat."),
     ] = None,
     prior: Annotated[str | None, typer.Option(metavar="FILE", help="Prior profile.")] = None,
-    error_floor: Annotated[float, typer.Option(help="Least error as a share of |Q|.")] = 0.01,
+    error_floor: Annotated[float, typer.Option(help="Least error as a share of |Q|.")] = 0.02,
     min_period: Annotated[str, typer.Option(help="Shortest period to invert.")] = "1d",
     time_unit: Annotated[
         str | None, typer.Option(help="Unit of a table's times or periods: seconds, ..., days.")
@@ -92,7 +93,7 @@ def command(
         code: _shared.parse_numbers(place, f"--station {code}=", "LAT/LON")
         for code, _, place in (text.partition("=") for text in station or ())
     }
-    _shared.check_output(output, overwrite)
+    _shared.check_output(output, overwrite, inputs=[*files, *(observatories or ()), prior])
 
     def load(paths: list[str], kind: str) -> xr.Dataset:
         if len(paths) == 1 and is_store(paths[0]):
@@ -183,7 +184,7 @@ def _invert(
         return response, None
     profile = xmagsat.induction.invert_conductivity(response.isel(period=used), **options)
     say(
-        f"Inverted {used.sum()} periods from {shortest / _DAY:g} days up, with errors of at least "
+        f"Inverted {used.sum()} periods from {shortest / _DAY:g} d up, with errors of at least "
         f"{options['error_floor']:.1%}: rms misfit {profile.attrs['misfit']:.2f}"
     )
     sigma = profile["conductivity"].sel(depth=[400, 700, 1000, 1400], method="ffill")

@@ -65,6 +65,20 @@ class Model:
         schema.require_number("The highest degree", int(n.max()), 0, MAX_DEGREE, whole=True)
         if min(n.min(), m.min()) < 0:
             raise InputError("Degrees and orders cannot be negative; sine terms go in h or s.")
+        if np.unique(n).size < n.size or np.unique(m).size < m.size:
+            raise InputError(
+                "A degree or an order is repeated. Join models with .magsat.add(), not concat."
+            )
+        # A value in the first row of an unlabelled set was probably meant for degree 1.
+        void = (m > n[:, None]) | ((n == 0) & ("degree" not in dataset.coords))[:, None]
+        for name in present:
+            if np.nan_to_num(
+                dataset[name].transpose(..., "degree", "order").values[..., void]
+            ).any():
+                raise InputError(
+                    f"{name} has values at degree 0 or at an order above the degree, where a field "
+                    "has none. Check the dimensions, and label degree and order with coordinates."
+                )
         size, count = max(n.max(), 1) + 1, dataset.sizes.get("time", 1)
         parts = {}
         for part, names in PARTS.items():
@@ -352,7 +366,9 @@ def band(model: xr.Dataset, low: int = 1, high: int | None = None) -> xr.Dataset
         degree if that is lower.
     """
     top = int(model["degree"].values.max(initial=0))
-    schema.require_number("low", low, 0, top, whole=True)
+    schema.require_number("low", low, 0, whole=True)
+    if low > top:
+        raise InputError(f"low must be at most {top}, the model's last degree, not {low}.")
     high = top if high is None else high
     schema.require_number("high", high, low, whole=True)
     kept = model.isel(degree=model["degree"].values <= high, order=model["order"].values <= high)

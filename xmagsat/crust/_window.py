@@ -152,7 +152,10 @@ def _values(part: xr.Dataset, along: np.ndarray) -> np.ndarray:
     if names[0] != "dF":
         vector = part[names[0]]
         if vector.sizes.get("NEC") != 3:
-            raise KindError(f"{names[0]} needs all of N, E and C; choose with components=.")
+            raise KindError(
+                f"{names[0]} needs all of N, E and C. Keep them in the grid, and say which to fit "
+                "with components=."
+            )
         vector = vector.sel(NEC=list(schema.NEC)) if "NEC" in vector.coords else vector
         values[..., :3] = _one_map(vector, "NEC")
         values[..., 3] = (values[..., :3] * along).sum(axis=-1)

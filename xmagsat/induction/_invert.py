@@ -162,6 +162,8 @@ def _data(response: xr.Dataset, index: int, floor: float) -> dict[str, np.ndarra
         raise CoverageError("The response is NaN at every period; see its variable 'reason'.")
     if (error[used] <= 1e-12).any():
         raise InputError("Some errors of the response are zero; pass error_floor=0.01, say.")
+    if np.median(np.abs(q[used])) > 1:
+        raise InputError("|Q| is above 1, which no Earth gives: are external and internal swapped?")
     if np.average(q[used].imag, weights=error[used] ** -2.0) < 0:
         raise InputError(
             "Im Q is negative, as in the exp(-iωt) convention; xmagsat uses exp(+iωt). "

@@ -149,7 +149,7 @@ class ArcFit:
         found = tabulate_arcs(self, tracks, self._names(tracks, caller), "pass", caller).compute()
         skipped = Counter(row for row in found if isinstance(row, str))
         arcs = sorted((row for row in found if isinstance(row, dict)), key=lambda r: r["time"])
-        causes = "; ".join(f"{count} arcs {reason}" for reason, count in skipped.most_common())
+        causes = "; ".join(f"{count} with {reason}" for reason, count in skipped.most_common())
         if not arcs:
             raise CoverageError(
                 f"{caller}() found no arc to fit: {causes or 'no pass has anomalies'} within "
@@ -204,19 +204,19 @@ class ArcFit:
         if not used.any():
             return None
         if self.gradient and not (used := used & np.isfinite(arc["ground_NEC"][:, 0])).any():
-            return "have no ground field"
+            return "no ground field"
         try:
             seconds = usable_rows(arc, used, 6 + 4 * self.degree)
             latitude, north = latitude[used], north[used]
             bands = ((latitude / self.max_latitude + 1) * (_BANDS / 2)).astype(int)
             if np.count_nonzero(np.bincount(bands)) < _FEWEST_BANDS:
-                return "cover too little latitude"
+                return "too little latitude"
             block = {name: values[used] for name, values in arc.data.items()}
             row = self._fit(block, latitude, north)
         except UntreatableError as error:
             return str(error)
         except np.linalg.LinAlgError:
-            return "do not determine the terms"
+            return "a singular fit"
         return row | {
             "time": arc["time"][0] + np.timedelta64(round(seconds.mean() * 1e3), "ms"),
             "arc_longitude": block["longitude"][np.abs(latitude).argmin()],

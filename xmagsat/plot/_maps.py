@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from xmagsat import schema
 from xmagsat.errors import InputError
 from xmagsat.plot import _style
+from xmagsat.schema.names import labelled
 
 _MOST_POINTS = 200_000
 _SIGNED = ("dB_NEC", "dF", "B_NEC", "magnetization", "moment")
@@ -73,12 +74,12 @@ def plot_tracks(
 def pick(dataset: xr.Dataset, component: str | None) -> xr.DataArray:
     """Pick what was asked for, or else the Dataset's main quantity."""
     if component is None:
-        usual = {"magnetization": "magnetization", "vis": "vis", "dB_NEC": "Z", "dF": "T"}
-        usual |= {"B_NEC": "Z", "F": "F"}
+        usual = {"magnetization": "magnetization", "vis": "vis", "dB_NEC": "dB_NEC", "dF": "T"}
+        usual |= {"B_NEC": "B_NEC", "F": "F"}
         first = str(next(iter(dataset.data_vars), "Z"))
         component = next((choice for name, choice in usual.items() if name in dataset), first)
     values = schema.component(dataset, component)
-    return values.sel(NEC="C") if "NEC" in values.dims else values
+    return labelled(values).sel(NEC="C") if "NEC" in values.dims else values
 
 
 def is_signed(values: xr.DataArray) -> bool:

@@ -64,7 +64,8 @@ def require_positions(latitude: np.ndarray, radius: np.ndarray) -> None:
     if ((radius < 1200) | (radius > 1e6)).any():
         raise InputError(
             "radius must be the distance from the Earth's centre in km (1200 to 1e6), not an "
-            "altitude or metres; .magsat.standardize() converts both."
+            "altitude or metres. Convert it, or name it 'altitude' or give it units='m' and call "
+            ".magsat.standardize()."
         )
 
 

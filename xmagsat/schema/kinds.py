@@ -44,7 +44,8 @@ def kind_of(dataset: xr.Dataset) -> str:
     if kind is None:
         raise KindError(
             f"Found {_contents(dataset)}, which is no kind that xmagsat knows "
-            f"({', '.join(KINDS)}). For tracks under other names, call .magsat.standardize()."
+            f"({', '.join(KINDS)}). A grid needs the dimensions latitude and longitude; for "
+            "tracks under other names, call .magsat.standardize()."
         )
     return kind
 

@@ -96,8 +96,21 @@ def component(dataset: xr.Dataset, name: str) -> xr.DataArray:
     for source in ("dF", "F") if letter == "F" else ("dB_NEC", "B_NEC"):
         if source in dataset:
             found = dataset[source]
-            return found if letter == "F" else found.sel(NEC=letter)
+            if letter == "F":
+                return found
+            if "NEC" in found.dims:
+                return labelled(found).sel(NEC=letter)
+            if "NEC" in found.coords and found["NEC"].item() == letter:
+                return found
+    hint = " For a model's ΔT, pass main_field= to to_grid()." * (
+        letter == "F" and "B_NEC" in dataset
+    )
     raise KindError(
         f"This Dataset has no {name} component; choose one of its variables: "
-        f"{', '.join(map(str, dataset.data_vars))}."
+        f"{', '.join(map(str, dataset.data_vars))}.{hint}"
     )
+
+
+def labelled(vector: xr.DataArray) -> xr.DataArray:
+    """Take three unlabelled components for north, east and down."""
+    return vector if "NEC" in vector.coords else vector.assign_coords(NEC=nec())

@@ -36,7 +36,9 @@ def correct(
     outputs |= extra or {}
     found = passes.map_arcs(function, tracks, inputs(tracks), outputs, unit, label, count=True)
     if "untreated" in tracks:
-        found["untreated"] = found["untreated"] | (tracks["untreated"].data == 1)
+        found["untreated"] = found["untreated"] | (
+            rows.columns(tracks, ["untreated"])["untreated"] == 1
+        )
     return rows.assign(tracks, found)
 
 

@@ -257,5 +257,5 @@ def _adjust(lattice: np.ndarray, adjustments: Mapping[Any, np.ndarray], arc: Arc
     terms = adjustments.get((arc.spacecraft, arc["time"][0]), np.full((1, 4), np.nan))
     terms = terms[:, :3] if vector else terms[:, 3]
     if np.isnan(terms).any():
-        raise UntreatableError("cross no other pass in the range of latitude")
+        raise UntreatableError("no crossing in the range of latitude")
     return _correction.subtract(arc, _basis(lattice, len(terms) - 1, arc["latitude"]) @ terms)

@@ -39,8 +39,8 @@ def detrend_passes(
         0 for an offset, 1 for a line, 2 for a quadratic, up to 30.
     latitude : float or (float, float), optional
         Treat only this range of latitude in degrees. A polynomial cannot be extended, so the
-        rest becomes NaN. By default the whole pass is treated, but the fit gives the polar
-        ends, beyond 55°, a hundredth of the weight.
+        rest is masked as by `select`. By default the whole pass is treated, but the fit gives the
+        polar ends, beyond 55°, a hundredth of the weight.
     robust : bool
         Down-weight outliers.
     scalar : bool
@@ -114,7 +114,7 @@ def fit_arc(design: np.ndarray, data: np.ndarray, robust: bool, groups: int = 1)
     try:
         return leastsq.fit_small(design, data, _REWEIGHTINGS * robust, groups)
     except CoverageError:
-        raise UntreatableError("have too little coverage (a singular fit)") from None
+        raise UntreatableError("too little coverage (a singular fit)") from None
 
 
 def _require_span(
@@ -123,7 +123,7 @@ def _require_span(
     passes.usable_rows(arc, usable, 4 * terms)
     shortest = min(_SHORTEST, asked / 2)
     if np.ptp(latitude[usable]) < shortest:
-        raise UntreatableError(f"have too little coverage (under {shortest:g}° of latitude)")
+        raise UntreatableError(f"too little coverage (under {shortest:g}° of latitude)")
 
 
 def _detrend(

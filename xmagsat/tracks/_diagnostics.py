@@ -68,7 +68,7 @@ def pass_spectrum(
     latitude : float or (float, float)
         Range of latitude in degrees. Only passes that span it without a gap are used.
     shortest : float
-        Shortest wavelength in km. A pass says nothing below twice its sample spacing.
+        Shortest wavelength in km. It is never below twice the spacing of the samples.
 
     Returns
     -------
@@ -99,7 +99,7 @@ def pass_spectrum(
         "passes": schema.variable("passes", (), len(found), "1", "number of passes"),
     }
     density = schema.variable("power", dims, power.T[::-1], "nT2 km", "along-track power density")
-    return xr.DataArray(density, coords, name="power")
+    return xr.DataArray(density, coords, name="power").dropna("wavelength", how="all")
 
 
 def _quality(arc: Arc) -> dict[str, Any]:
@@ -124,7 +124,7 @@ def _time_offset(arc: Arc, values: np.ndarray) -> dict[str, Any]:
     usable = (np.abs(latitude) <= _QUIET_LATITUDE) & np.isfinite(values).any(axis=0)
     usable &= (before < index) & (index < after) & (span <= 2 * passes.LONGEST_STEP)
     if np.ptp(passes.usable_rows(arc, usable, 12)) < 900:
-        raise UntreatableError("are too short")
+        raise UntreatableError("too little coverage")
     rate = (field[after] - field[before])[usable] / span[usable, None]
     terms = np.concatenate([-rate[None], basis[:, usable]])
     along = np.vecdot(terms, field[usable]) / geometry.intensity(field[usable])

@@ -160,7 +160,7 @@ class _Filter:
         widest = min(360 / self.order, 120)
         # A short arc's ends are close, which the angles alone would take for a closed orbit.
         if last - first < 3000 or not profiles.widest_gap(arc.plane, usable) <= widest:
-            raise UntreatableError(f"have too little coverage (a gap over {widest:.3g}°)")
+            raise UntreatableError(f"too little coverage (a gap over {widest:.3g}°)")
         radius, weights = np.ascontiguousarray(arc["radius"]), np.ones(data.shape)
         terms = np.zeros(4 * self.order + 2)
         for remaining in range(_REWEIGHTINGS * self.robust, -1, -1):
@@ -172,7 +172,7 @@ class _Filter:
                     terms[: equations[0].vector.size] = equations[0].solve()[0]
                 series = equations[1].solve()[0]
             except CoverageError:
-                raise UntreatableError("have too little coverage (a singular fit)") from None
+                raise UntreatableError("too little coverage (a singular fit)") from None
             fitted = planar.predict(arc.plane, radius, terms, series)
             for k in range(0 if vector else 2, 3 if remaining else 0):
                 # Cauchy weights: unlike Huber's, they let a large disturbance lose all its pull.
