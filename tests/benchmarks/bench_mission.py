@@ -41,7 +41,7 @@ def time_chain(store, time_index=False):
 
         # Loading the compiled kernels is a fixed cost, and is left out on every side.
         chain(xmagsat.open_tracks(store, time_index=False).isel(time=slice(30_000))).compute()
-        return best_time(once)[0]
+        return best_time(once, 4)[0]
 
 
 def time_indexed_chain(store):
