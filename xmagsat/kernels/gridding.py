@@ -23,6 +23,7 @@ SUMS = 4 * CHANNELS + 1
 
 _LANES = 8  # runs are padded to whole vectors, since a scalar remainder costs more
 _LOG2_E = float(np.log2(np.e))
+_WHOLE = 1.5 * 2**52  # adding it puts a whole number in the low bits; AVX2 has no such cast
 _EXP2 = tuple(
     np.polynomial.Chebyshev.interpolate(np.exp2, 7, [0, 1])
     .convert(kind=np.polynomial.Polynomial)
@@ -220,7 +221,7 @@ def _weight(x2: float, gaussian: bool) -> float:
     y2 = y * y
     w = c[4] + y * c[5] + y2 * (c[6] + y * c[7])
     w = c[0] + y * c[1] + y2 * (c[2] + y * c[3] + y2 * w)
-    bits = np.float64(w).view(np.int64) + (np.int64(max(whole, -1000.0)) << 52)
+    bits = np.float64(w).view(np.int64) + (np.float64(whole + _WHOLE).view(np.int64) << 52)
     return np.int64(bits).view(np.float64)
 
 
@@ -254,6 +255,9 @@ def _merge_row(
                     near[3 + k, j] = table[i, 4 + k]
                 count += closest <= limit + 1e-6
     offsets[bins] = count
+    for padding in range(count, count + _LANES):
+        near[:, padding] = 0.0
+        near[0, padding] = 2 * limit
 
 
 @summing_kernel
@@ -288,18 +292,20 @@ def _gather(
             west = (west - np.floor(west)) * bins
             first = min(int(west), bins - 1)
             stop = first + min(int(west + half * (bins / 180)) + 1 - first, bins)
-            # A second run continues past the 0° meridian.
+            # Runs grow to whole vectors, and what they gain is out of reach. A second run
+            # continues past the 0° meridian, as far as the start of the first.
+            head = offsets[first] // _LANES * _LANES
             for run in range(1 + (stop > bins)):
-                begin = offsets[0 if run else first]
-                end = offsets[stop - bins if run else min(stop, bins)]
-                if begin == end:
+                begin = 0 if run else head
+                end = min(offsets[stop - bins], head) if run else offsets[min(stop, bins)]
+                if end == (begin if stop > bins else offsets[first]):
                     continue
-                cos, sin, skip = cos_lon[column], sin_lon[column], begin % _LANES
+                cos, sin = cos_lon[column], sin_lon[column]
                 count = sw = sww = a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = 0.0
-                for step in range((end - begin + skip + _LANES - 1) // _LANES * _LANES):
-                    i = np.uint64(begin - skip + step)
+                for step in range((end - begin + _LANES - 1) // _LANES * _LANES):
+                    i = np.uint64(begin + step)
                     x2 = a[i] + b[i] * cos + c[i] * sin
-                    inside = (x2 <= limit) & (np.uint64(step - skip) < np.uint64(end - begin))
+                    inside = x2 <= limit
                     w = _weight(x2, gaussian)
                     w = w if inside else 0.0
                     count, sw, sww = count + (1.0 if inside else 0.0), sw + w, sww + w * w
