@@ -52,6 +52,21 @@ def test_gridding_equals_a_brute_force_weighted_mean(scattered, kernel, region, 
     assert_array_equal(grid["count"], count)
 
 
+@pytest.mark.parametrize("size", [1, 2, 7, 8, 9, 17, 40])
+@pytest.mark.parametrize("cutoff", [2000, 15000])
+def test_few_samples_near_the_prime_meridian_each_count_once(size, cutoff):
+    rng = np.random.default_rng(size)
+    points = random_points(size).assign(dF=("time", rng.normal(0, 30, size)))
+    points["longitude"][:], points["latitude"][:] = rng.normal(0, 8, size), rng.normal(75, 4, size)
+    grid = points.magsat.to_grid(None, 10, 430, cutoff=cutoff)
+    axes = grid["latitude"].values, grid["longitude"].values
+    mean, _, count = weighted_mean(
+        points, points["dF"].values, *axes, A + 430, lambda r: WEIGHTS["gaussian"](r, cutoff)
+    )
+    assert_array_equal(grid["count"], count)
+    assert_allclose(grid["dF"], mean, atol=1e-6, rtol=0)
+
+
 def test_the_block_mean_equals_a_groupby(scattered):
     grid = scattered.magsat.to_grid(spacing=30, kernel="mean")
     table = scattered[["dF"]].to_dataframe()
