@@ -1,6 +1,6 @@
 """All of Magsat, simulated, from a store to a saved map. Each run is a process of its own.
 
-The stores take 2 GB and a few minutes to make; XMAGSAT_BENCH_DIR keeps them for the next run.
+The stores take 1.1 GB and a few minutes to make; XMAGSAT_BENCH_DIR keeps them for the next run.
 """
 
 import json
@@ -25,6 +25,7 @@ import xmagsat
 
 DAYS, CADENCE, SCRIPT_DAYS = 187, 0.4915, 4
 ORDER, MAX_KP = 4, 3
+ROUNDS = 4
 
 
 def chain(tracks):
@@ -41,7 +42,7 @@ def time_chain(store, time_index=False):
 
         # Loading the compiled kernels is a fixed cost, and is left out on every side.
         chain(xmagsat.open_tracks(store, time_index=False).isel(time=slice(30_000))).compute()
-        return best_time(once, 4)[0]
+        return best_time(once, 1)[0]
 
 
 def time_indexed_chain(store):
@@ -86,7 +87,7 @@ def time_script(store):
     with multiprocessing.get_context("spawn").Pool(2) as pool:
         pool.starmap(script_day, [(store, slice(0, 20_000))] * 4, chunksize=1)
         days = [(store, slice(start, start + size)) for start in starts]
-        elapsed = best_time(lambda: sum(pool.starmap(script_day, days, chunksize=1)))[0]
+        elapsed = best_time(lambda: sum(pool.starmap(script_day, days, chunksize=1)), 1)[0]
         pool.close()
         pool.join()
     return elapsed * DAYS / SCRIPT_DAYS
@@ -98,6 +99,13 @@ def measure(function, store, cores=2):
     settings = {"PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1", "DASK_NUM_WORKERS": str(cores)}
     command = [sys.executable, __file__, function.__name__, str(store), str(cores)]
     return json.loads(subprocess.check_output(command, env=os.environ | settings))
+
+
+def in_rounds(*jobs):
+    """Least seconds and most memory of each job. Taking turns spreads a busy spell over all."""
+    found = np.array([[measure(*job) for job in jobs] for _ in range(ROUNDS)])
+    print(f"seconds by round:\n{found[..., 0].round(2)}", file=sys.stderr)
+    return found[..., 0].min(axis=0), found[..., 1].max(axis=0)
 
 
 def make_store(folder, days):
@@ -130,36 +138,38 @@ def run():
         folder = os.environ.get("XMAGSAT_BENCH_DIR", scratch)
         whole, tenth = make_store(folder, DAYS), make_store(folder, DAYS / 10)
         samples = xmagsat.open_tracks(whole, time_index=False).sizes["time"]
-        ours, memory = measure(time_chain, whole)
-        script = f"the script, scaled from {SCRIPT_DAYS} days"
-        yield versus(
-            f"whole chain, {samples:,} samples", ours, script, measure(time_script, whole)[0]
+        times, peaks = in_rounds(
+            (time_chain, whole),
+            (time_chain, whole, 1),
+            (time_chain, tenth),
+            (time_indexed_chain, whole),
+            (time_script, whole),
+            (time_floor, whole),
         )
-        floor = measure(time_floor, whole)[0]
-        yield Row(
-            "the same",
-            seconds(ours),
-            f"only reading the store: {seconds(floor)}",
-            f"{ours / floor:.1f}x the floor",
-        )
-        yield versus("the same, two cores", ours, "one core", measure(time_chain, whole, 1)[0])
-        small, small_memory = measure(time_chain, tenth)
-        yield Row(
-            "the same, time",
-            seconds(ours),
-            f"a tenth of the data: {seconds(small)}",
-            f"{ours / small:.1f}x the time",
-        )
-        yield Row(
-            "the same, peak memory",
-            f"{memory:.2f} GB",
-            f"a tenth of the data: {small_memory:.2f} GB",
-            f"{memory / small_memory:.2f}x the memory",
-        )
-        indexed, indexed_memory = measure(time_indexed_chain, whole)
-        yield Row(
-            "the same with a time index", f"{seconds(indexed)}, {indexed_memory:.2f} GB", "", ""
-        )
+    ours, one_core, small, indexed, script, floor = times
+    memory, _, small_memory, indexed_memory = peaks[:4]
+    peer = f"the script, scaled from {SCRIPT_DAYS} days"
+    yield versus(f"whole chain, {samples:,} samples", ours, peer, script)
+    yield Row(
+        "the same",
+        seconds(ours),
+        f"only reading the store: {seconds(floor)}",
+        f"{ours / floor:.1f}x the floor",
+    )
+    yield versus("the same, two cores", ours, "one core", one_core)
+    yield Row(
+        "the same, time",
+        seconds(ours),
+        f"a tenth of the data: {seconds(small)}",
+        f"{ours / small:.1f}x the time",
+    )
+    yield Row(
+        "the same, peak memory",
+        f"{memory:.2f} GB",
+        f"a tenth of the data: {small_memory:.2f} GB",
+        f"{memory / small_memory:.2f}x the memory",
+    )
+    yield Row("the same with a time index", f"{seconds(indexed)}, {indexed_memory:.2f} GB", "", "")
     tracks, start = swarm_decade(), time.perf_counter()
     tasks = len(dict(chain(tracks).__dask_graph__()))
     task = f"graph for ten years of three Swarm satellites, {tracks.sizes['time']:,} samples"
