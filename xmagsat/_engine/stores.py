@@ -9,6 +9,7 @@ import uuid
 import warnings
 import zipfile
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import dask.array as da
@@ -17,6 +18,7 @@ import xarray as xr
 
 from xmagsat import schema
 from xmagsat._engine import files
+from xmagsat._engine.chunk_files import ChunkFiles
 from xmagsat._engine.chunks import default_chunk
 from xmagsat._engine.files import PathLike, StorageOptions
 from xmagsat.errors import FormatError, InputError, SizeError, StorageError, XmagsatError
@@ -30,6 +32,7 @@ TIME_ENCODING = {"units": "nanoseconds since 1970-01-01", "calendar": "proleptic
 ROOT_FILES = ("zarr.json", ".zgroup", ".zmetadata", ".zattrs")
 NETCDF = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
+_FOLDER = "xmagsat_folder"
 _MOST_CHUNKS, _MOST_VALUES = 10**6, 10**12
 
 
@@ -106,7 +109,11 @@ def open_groups(path: PathLike, storage_options: StorageOptions = None) -> dict[
         if form == "zip":
             return _groups(_zip_store(path, storage_options), name, engine="zarr")
         options = {"storage_options": files.uncached(storage_options)} if remote else {}
-        return _groups(where, name, engine="zarr", **options)
+        groups = _groups(where, name, engine="zarr", **options)
+    if not remote:
+        for key, group in groups.items():
+            group.encoding[_FOLDER] = where + key
+    return groups
 
 
 def require_not_cut_off(path: PathLike, storage_options: StorageOptions) -> None:
@@ -156,6 +163,8 @@ def as_lazy(stored: xr.Dataset, name: str, time_index: bool = True) -> xr.Datase
                     f"{key} in {name} claims {item.size:.3g} values, past the limit of "
                     "10¹² values or a million chunks; it is probably damaged."
                 )
+            if tracks and _FOLDER in stored.encoding:
+                reader.direct = ChunkFiles.find(Path(stored.encoding[_FOLDER], str(key)), item)
             meta = np.empty((0,) * item.ndim, reader.dtype)
             data = da.from_array(reader, tuple(chunks), f"read-{key}-{token}", meta=meta)
         variables[key] = xr.Variable(item.dims, data, reader.attrs)
@@ -212,6 +221,7 @@ class _Reader:
         self.item, self.name = item, name
         self.shape, self.ndim = item.shape, item.ndim
         self.attrs = dict(item.attrs)
+        self.direct: ChunkFiles | None = None
         self.dtype = np.dtype(object) if item.dtype.kind in "OT" else item.dtype
         self.ticks = item.dtype == np.int64 and item.attrs.get("units") == TIME_ENCODING["units"]
         if self.ticks:
@@ -225,7 +235,10 @@ class _Reader:
 
     def __getitem__(self, key: Any) -> np.ndarray:
         with decoding(self.name):
-            values = np.asarray(self.item[key].data)
+            direct = self.direct if self.ticks or self.dtype.kind != "M" else None
+            values = direct.read(key) if direct else None
+            if values is None:
+                values = np.asarray(self.item[key].data)
         # Our own times need no arithmetic, which is most of the cost of reading them.
         return values.view(self.dtype) if self.ticks else values.astype(self.dtype, copy=False)
 

@@ -242,7 +242,9 @@ def _codec(zarr_format: int) -> Any:
         return (numcodecs.Blosc("lz4", 5, numcodecs.Blosc.SHUFFLE),)
     import zarr.codecs
 
-    return (zarr.codecs.BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),)
+    # Without the checksum, Blosc decodes a slightly damaged chunk to wrong numbers.
+    blosc = zarr.codecs.BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
+    return blosc, zarr.codecs.Crc32cCodec()
 
 
 def _plain(attrs: Mapping[Any, Any]) -> dict[str, Any]:
