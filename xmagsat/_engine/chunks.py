@@ -25,7 +25,7 @@ Block = dict[str, np.ndarray]
 TALLY = "_tally"
 """Key under which a mapped function may return something to be summed over the chunks."""
 
-_FAN_IN = 4
+_FAN_IN = 2  # a wider tree keeps more partial sums, and the chunks beside them, waiting
 _MOST_ROWS_TALLIED = 2**20
 
 
