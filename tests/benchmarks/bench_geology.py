@@ -95,7 +95,4 @@ def _induction():
     task = f'`induce`, "spectral", {origin} at 0.25°, degree 80'
     yield versus(task, ours, "our direct dipole sum (all of it, not a sample)", peer)
     gap = summed.magsat.subtract(spectral).magsat.band(16).magsat.to_grid(spacing=0.5).B_NEC
-    largest = f"within {float(np.abs(gap).max()):.4f} nT"
-    yield Row(
-        '"dipoles" on that grid, degrees 16 to 80 at 400 km', seconds(peer), '"spectral"', largest
-    )
+    assert np.abs(gap).max() < 0.002  # nT; the figure that the validation page gives

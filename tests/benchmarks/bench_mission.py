@@ -1,6 +1,6 @@
 """All of Magsat, simulated, from a store to a saved map. Each run is a process of its own.
 
-The stores take 1.1 GB and a few minutes to make; XMAGSAT_BENCH_DIR keeps them for the next run.
+The stores take 1.3 GB and a few minutes to make; XMAGSAT_BENCH_DIR keeps them for the next run.
 """
 
 import json

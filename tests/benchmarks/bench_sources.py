@@ -1,11 +1,10 @@
 """Equivalent sources: the forward sum against harmonica, and the memory of a fit."""
 
-import time
 import tracemalloc
 
 import harmonica
 import numpy as np
-from benchmarks.timing import Row, best_time, one_thread, seconds, versus
+from benchmarks.timing import Row, best_time, one_thread, versus
 
 import xmagsat
 from xmagsat.kernels import dipoles, geometry, layouts
@@ -34,28 +33,24 @@ def forward_sum():
 
 def fits():
     fit(1)  # compiles
-    (_, few, low), (took, many, high) = fit(9), fit(90)
-    yield Row(
-        "Peak memory allocated by a 2° fit to lazy simulated tracks",
-        f"{high / 1e6:.0f} MB for {many:,} samples",
-        f"{low / 1e6:.0f} MB for {few:,}",
-        f"{high / low:.2f}x the memory",
-    )
-    yield Row(
-        "That fit, with simulation, cross-validation and memory tracing",
-        seconds(took),
-        "none",
-        f"{many / took:,.0f} samples a second",
-    )
+    for time_index in (True, False):
+        (few, low), (many, high) = fit(9, time_index), fit(90, time_index)
+        yield Row(
+            f"`fit_sources` at 2°, peak allocation, {'with' if time_index else 'no'} time index",
+            f"{high / 1e6:.0f} MB for {many:,} samples",
+            f"{low / 1e6:.0f} MB for {few:,}",
+            f"{high / low:.2f}x the memory",
+        )
 
 
-def fit(days):
-    """Seconds, samples, and peak bytes of everything from the simulation on."""
+def fit(days, time_index=True):
+    """Samples, and peak bytes of everything from the simulation on."""
     quiet = {"ring_current": False, "sq": False, "aurora": False}
     tracemalloc.start()
-    start = time.perf_counter()
-    mission = xmagsat.simulate_mission(days, 10, crust_degree=40, chunks=2**14, **quiet)
+    mission = xmagsat.simulate_mission(
+        days, 10, crust_degree=40, chunks=2**14, time_index=time_index, **quiet
+    )
     mission[["B_NEC"]].magsat.subtract_field("IGRF14").magsat.fit_sources(REGION, 2)
-    took, peak = time.perf_counter() - start, tracemalloc.get_traced_memory()[1]
+    peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return took, mission.sizes["time"], peak
+    return mission.sizes["time"], peak
