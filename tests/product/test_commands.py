@@ -118,3 +118,9 @@ def test_the_program_starts_and_lists_its_commands():
     assert all(
         name in text for name in ("map", "demo", "info", "invert", "predict", "sound", "convert")
     )
+
+
+def test_importing_the_main_module_runs_no_command():
+    command = [sys.executable, "-c", "import xmagsat.__main__", "build"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (0, ""), done.stderr
